@@ -1,0 +1,1 @@
+"""Derivative-free minimization with randomly projected trust regions."""

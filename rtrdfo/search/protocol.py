@@ -1,0 +1,105 @@
+"""What passes between the search and whoever drives it.
+
+The search is a generator: it yields a `Batch`, is sent its `Values`, and returns a `Stop`. Its course depends only on
+the problem, the options, the seed, the values, and what the driver wrote to the `Link` before each send. A driver that
+records those can replay a run. Every point here is in the user's variables.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
+
+from rtrdfo._types import Array, Matrix
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A checked start and `lower <= x <= upper`, `row_lower <= rows @ x <= row_upper`. Limits may be infinite."""
+
+    x0: Array
+    lower: Array
+    upper: Array
+    rows: Matrix  # dense or CSR, with shape (0, n) when there are none
+    row_lower: Array
+    row_upper: Array
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked options that shape the search."""
+
+    model: Literal["linear", "quadratic"] = "quadratic"
+    projection: str = "gaussian"
+    dim: int | None = None
+    guided: bool = True
+    noisy: bool = False
+    restarts: bool = True
+    scale: Array | None = None  # the length of a first step in each variable; None infers it from x0 and the bounds
+    xtol: float = 1e-8  # a descent ends when its radius falls to this share of the scale
+    ftol: float = 1e-12  # or when the gain in sight falls to this share of the value
+    ctol: float = 1e-6  # the violation of a nonlinear constraint that still counts as feasible
+
+
+class Batch(NamedTuple):
+    """Points that can be evaluated side by side, built one at a time so that n of them never fill the memory."""
+
+    size: int
+    point: Callable[[int], Array]  # returns a new array at every call, which the caller may keep or change
+
+
+class Values(NamedTuple):
+    """One row for each point of a batch. A failed evaluation is NaN or infinite."""
+
+    fun: Array  # (size,)
+    inequalities: Array  # (size, any): nonlinear constraints, met when <= 0
+    equalities: Array  # (size, any): nonlinear constraints, met when == 0
+
+
+class Iteration(NamedTuple):
+    """One solve of the trust-region subproblem and its outcome."""
+
+    nfev: int  # evaluations that the search had been sent by its end
+    fun: float  # the value at the centre after it
+    maxcv: float
+    radius: float
+    dim: int  # rows of P
+    fullness: float  # radius of the inscribed ball; NaN where it was not needed
+    bound: float  # the step's model value is at most this far above the subproblem's optimum
+    ratio: float  # actual over predicted decrease
+
+
+class Reason(Enum):
+    CONVERGED = auto()  # the surrogate is accurate and shows no further gain
+    STALLED = auto()  # no more progress, and no evidence of a minimum either
+    FLAT = auto()  # every value was the same
+    UNBOUNDED = auto()
+    ALL_FAILED = auto()  # no evaluation gave a finite value
+    INFEASIBLE = auto()  # the nonlinear constraints' violation could not be reduced further
+
+
+class Stop(NamedTuple):
+    reason: Reason
+    detail: str = ""  # a clause for the user's message
+
+
+@dataclass
+class Link:
+    """What the driver and the search tell each other besides points and values."""
+
+    # Written by the driver, before it starts the search or sends values.
+    maxfev: int  # the search plans with it, but it is the driver that stops there, if need be within a batch
+    width: int = 1  # how many points are evaluated at a time
+    offered: list[tuple[Array, Values]] = field(default_factory=list)  # single points from elsewhere; the search pops
+
+    # Written by the search.
+    iterations: list[Iteration] = field(default_factory=list)
+    converged: bool = False  # a descent has converged at the best value so far, and the rest is restarts
+    noise: float = 0.0  # standard deviation of the values near the centre, once they are known to be noisy
+    estimate: tuple[Array, float] | None = None  # under noise: an evaluated point, and its estimated true value
+
+
+T = TypeVar("T")
+Search: TypeAlias = Generator[Batch, Values, T]
