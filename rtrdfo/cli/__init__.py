@@ -1,0 +1,35 @@
+"""The `rtrdfo` command."""
+
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+__all__ = ["main"]
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rtrdfo {version('rtrdfo')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    """Minimize expensive black-box functions without derivatives."""
+
+
+def main() -> None:
+    """Runs the command line on `sys.argv`."""
+    app(prog_name="rtrdfo")
