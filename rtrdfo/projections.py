@@ -1,0 +1,182 @@
+"""Random linear maps that nearly keep lengths, and the number of rows that a tolerance needs.
+
+The families are those of chapter 2 of Vu, *Random projection for high-dimensional optimization*.
+Each is scaled so that the mean of ``|Px|²`` is ``|x|²``.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from bisect import bisect_left
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft, sparse, special
+
+from rtrdfo._types import Array, Matrix, Seed
+
+__all__ = ["FAMILIES", "Projection", "draw", "rows_needed"]
+
+FAMILIES = ("gaussian", "orthogonal", "rademacher", "achlioptas", "fast")
+_ORTHOGONAL_ROWS = ("orthogonal", "fast")
+_BLOCK_ENTRIES = 1 << 20  # the fast transform works on 8 MB at a time, however wide its operand
+
+
+class Projection(ABC):
+    """A linear map P from n dimensions to ``rows``, as returned by `draw`. Its shape is ``(rows, n)``."""
+
+    shape: tuple[int, int]
+
+    def apply(self, x: Matrix) -> Array:
+        """Return ``P @ x`` as a dense array, for a vector or a dense or sparse matrix with n rows."""
+        return self._apply(_operand("x", x, self.shape[1]))
+
+    def lift(self, u: Matrix) -> Array:
+        """Return ``P.T @ u`` as a dense array, for a vector or a matrix with as many rows as P."""
+        u = _operand("u", u, self.shape[0])
+        return self._lift(u.toarray() if sparse.issparse(u) else u)
+
+    def toarray(self) -> Array:
+        """Return P as a new dense array."""
+        return self._lift(np.eye(self.shape[0])).T
+
+    @abstractmethod
+    def _apply(self, x: Matrix) -> Array: ...
+
+    @abstractmethod
+    def _lift(self, u: Array) -> Array: ...
+
+
+class _Stored(Projection):
+    """A projection held as its matrix."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.shape = (matrix.shape[0], matrix.shape[1])
+        self._matrix = matrix
+
+    def toarray(self) -> Array:
+        return self._matrix.copy()
+
+    def _apply(self, x: Matrix) -> Array:
+        return self._matrix @ x
+
+    def _lift(self, u: Array) -> Array:
+        return self._matrix.T @ u
+
+
+class _Fast(Projection):
+    """Random signs, a cosine transform, then a sample of the coordinates: O(n) memory and O(n log n) time.
+
+    The first two steps spread any vector over all coordinates, so that a sample of them is fair.
+    """
+
+    def __init__(self, rows: int, n: int, rng: np.random.Generator) -> None:
+        self.shape = (rows, n)
+        self._signs = rng.choice([-1.0, 1.0], n) * math.sqrt(n / rows)
+        self._kept = rng.choice(n, rows, replace=False)
+
+    def _apply(self, x: Matrix) -> Array:
+        if x.ndim == 1:
+            return self._transform(x)
+        columns = sparse.csr_array(x.T) if sparse.issparse(x) else x.T
+        image = np.empty((x.shape[1], self.shape[0]))
+        step = max(1, _BLOCK_ENTRIES // self.shape[1])
+        for start in range(0, len(image), step):
+            image[start : start + step] = self._transform(columns[start : start + step])
+        return image.T
+
+    def _transform(self, vectors: Matrix) -> Array:
+        dense = vectors.toarray() if sparse.issparse(vectors) else vectors
+        return fft.dct(dense * self._signs, norm="ortho", overwrite_x=True)[..., self._kept]
+
+    def _lift(self, u: Array) -> Array:
+        spectrum = np.zeros((*u.shape[1:], self.shape[1]))
+        spectrum[..., self._kept] = u.T
+        return (fft.idct(spectrum, norm="ortho", overwrite_x=True) * self._signs).T
+
+
+def draw(family: str, rows: int, n: int, seed: Seed = None) -> Projection:
+    """Draw a ``rows``-by-``n`` projection from one of `FAMILIES`.
+
+    "orthogonal" and "fast" have orthogonal rows of length ``sqrt(n / rows)``, so they need ``rows <= n``.
+    The other three have independent entries of variance ``1 / rows``.
+    """
+    _check_family(family)
+    _check_count("rows", rows)
+    _check_count("n", n)
+    if family in _ORTHOGONAL_ROWS and rows > n:
+        raise ValueError(f"rows: the {family} family has orthogonal rows, so at most n = {n} of them; got {rows}")
+    rng = np.random.default_rng(seed)
+    if family == "fast":
+        return _Fast(rows, n, rng)
+    matrix = _unit_variance_entries(family, rows, n, rng)
+    matrix /= math.sqrt(rows)
+    return _Stored(matrix)
+
+
+def _unit_variance_entries(family: str, rows: int, n: int, rng: np.random.Generator) -> Array:
+    if family == "gaussian":
+        return rng.standard_normal((rows, n))
+    if family == "orthogonal":
+        q, r = np.linalg.qr(rng.standard_normal((n, rows)))
+        # LAPACK's choice of signs is biased; a positive diagonal of R makes Q uniform.
+        return (q * np.copysign(math.sqrt(n), r.diagonal())).T
+    faces = np.array([-1.0, 1.0]) if family == "rademacher" else math.sqrt(3) * np.array([-1.0, 1, 0, 0, 0, 0])
+    return faces[rng.integers(len(faces), size=(rows, n), dtype=np.uint8)]
+
+
+def rows_needed(
+    tolerance: float, vectors: int = 1, *, failure: float = 0.01, family: str = "gaussian", n: int | None = None
+) -> int:
+    """Return a number of rows that keeps the squared lengths of ``vectors`` fixed vectors within ``1 ± tolerance``.
+
+    That holds for all of them at once, except with probability ``failure``. For the distances among m points, pass
+    ``m * (m - 1) // 2``. The dimension ``n`` is needed only by "fast"; it caps the answer for the families with
+    orthogonal rows, which keep every length exactly at n rows.
+    """
+    _check_family(family)
+    _check_count("vectors", vectors)
+    for name, value in (("tolerance", tolerance), ("failure", failure)):
+        if not 0 < value < 1:
+            raise ValueError(f"{name}: must lie strictly between 0 and 1; got {value}")
+    if n is not None:
+        _check_count("n", n)
+    share = failure / vectors
+    # Each tail is at most exp(-rows * (ε² / 4 - ε³ / 6)), for independent entries and for a random subspace alike.
+    rows = math.ceil(math.log(2 / share) / (tolerance**2 / 4 - tolerance**3 / 6))
+    if family == "gaussian":
+        return 1 + bisect_left(range(1, rows), True, key=lambda k: _gaussian_failure(k, tolerance) <= share)
+    if family == "fast":
+        if n is None:
+            raise ValueError("n: the rows that the fast family needs depend on the dimension; pass n")
+        # Half of the failure goes to a coordinate whose square exceeds `peak` times the mean (Hoeffding's bound),
+        # and half to an unfair sample of coordinates so bounded (Chernoff's).
+        peak = 4 * math.log(4 * n / share)
+        rows = math.ceil(3 * peak * math.log(4 / share) / tolerance**2)
+    return min(rows, n) if n is not None and family in _ORTHOGONAL_ROWS else rows
+
+
+def _gaussian_failure(rows: int, tolerance: float) -> float:
+    """The exact chance of distorting one vector: ``rows * |Px|² / |x|²`` is chi-squared."""
+    return special.chdtr(rows, rows * (1 - tolerance)) + special.chdtrc(rows, rows * (1 + tolerance))
+
+
+def _check_family(family: str) -> None:
+    if family not in FAMILIES:
+        raise ValueError(f"family: unknown projection {family!r}; choose from {', '.join(FAMILIES)}")
+
+
+def _check_count(name: str, value: int) -> None:
+    if not isinstance(value, Integral):
+        raise TypeError(f"{name}: expected an integer; got {value!r}")
+    if value < 1:
+        raise ValueError(f"{name}: must be at least 1; got {value}")
+
+
+def _operand(name: str, value: ArrayLike, length: int) -> Matrix:
+    array: Matrix = value if sparse.issparse(value) else np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name}: expected real numbers; got {array.dtype}")
+    if array.ndim not in (1, 2) or array.shape[0] != length:
+        raise ValueError(f"{name}: expected a vector or a matrix with {length} rows; got shape {array.shape}")
+    return array
