@@ -1,0 +1,165 @@
+"""One subproblem with its rows scaled to unit length, and the checks that every step passes in the full space."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rtrdfo._types import Array, Matrix
+from rtrdfo.subproblem._model import to_dense
+
+# A unit row may be violated by this share of the radius. The solvers aim at a quarter of it, so that
+# the rounding of a lift cannot spoil their answer.
+FEASIBILITY = 1e-12
+AIM = FEASIBILITY / 4
+# An entry this near a bound, as a share of the step's length, was meant to be on it.
+_LANDING = 1e-13
+# Below this many entries, the overhead of a sparse product exceeds the whole of a dense one.
+_DENSE_ENTRIES = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A step, and what is known about its distance from the optimum.
+
+    Attributes:
+        x: The step. It is feasible unless `status` is "infeasible" or "unknown".
+        value: ``x'Qx + c'x``, or infinity if there is no feasible step.
+        lower_bound: No feasible step has a lower value.
+        dim: The number of rows of the projection.
+        status: "optimal" if the value is within `tol` of the bound, else "feasible". Without a feasible step,
+            "infeasible" if the multipliers prove that there is none, else "unknown".
+        multipliers: Those of ``A x <= b``. With the next two, they are the proof of `lower_bound`.
+        eq_multipliers: Those of ``A_eq x = b_eq``.
+        bound_multipliers: Those of the bounds: positive for an upper one, negative for a lower one.
+        fullness: The radius of the inner ball used to repair a relaxed step, or NaN if none was needed.
+        failure_probability: The chance that `lower_bound` is wrong. It is 0, unless the least eigenvalue
+            of an operator had to be estimated.
+    """
+
+    x: Array
+    value: float
+    lower_bound: float
+    dim: int
+    status: Literal["optimal", "feasible", "infeasible", "unknown"]
+    multipliers: Array
+    eq_multipliers: Array
+    bound_multipliers: Array
+    fullness: float = math.nan
+    failure_probability: float = 0.0
+
+
+class Proof(NamedTuple):
+    """A lower bound, with the multipliers that give it. An infinite bound says that the feasible set is empty."""
+
+    bound: float
+    rows: Array
+    bounds: Array
+
+
+class Problem(NamedTuple):
+    """``min x'Qx + c'x`` over ``rows @ x <= limits``, ``lower <= x <= upper`` and ``|x| <= radius``.
+
+    The first `inequalities` rows are as written; the others hold with equality.
+    """
+
+    c: Array
+    Q: Matrix
+    radius: float
+    lower: Array
+    upper: Array
+    rows: Matrix
+    limits: Array
+    inequalities: int
+    row_norms: Array
+
+    def value(self, x: Array) -> float:
+        return float(x @ (self.c + self.Q @ x))
+
+    def gradient(self, x: Array) -> Array:
+        return self.c + 2 * (self.Q @ x)
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def land(self, x: Array) -> Array:
+        """`x` within its bounds, and exactly on those that it misses only by rounding."""
+        margin = _LANDING * length(x)
+        above_lower, below_upper = x - self.lower, self.upper - x
+        near = np.minimum(above_lower, below_upper) <= margin
+        return np.where(near, np.where(above_lower < below_upper, self.lower, self.upper), x)
+
+    def violation(self, x: Array) -> float:
+        """The largest violation of a row."""
+        if not len(self.limits):
+            return 0.0
+        excess = self.rows @ x - self.limits
+        return float(max(excess.max(), -excess[self.inequalities :].min(initial=0.0)))
+
+    def admits(self, x: Array) -> bool:
+        """Whether `x`, which is within its bounds, satisfies the rows and the ball."""
+        return length(x) <= self.radius * (1 + FEASIBILITY) and self.violation(x) <= FEASIBILITY * self.radius
+
+    def no_proof(self) -> Proof:
+        return Proof(-math.inf, np.zeros(len(self.limits)), np.zeros(len(self.c)))
+
+    def step(self, x: Array | None, proof: Proof, dim: int, tol: float) -> Step:
+        """Report the feasible point `x`, or that none was found, in terms of the caller's rows."""
+        multipliers = proof.rows / self.row_norms
+        duals = multipliers[: self.inequalities], multipliers[self.inequalities :], proof.bounds
+        if x is None:
+            status: Literal["infeasible", "unknown"] = "infeasible" if proof.bound == math.inf else "unknown"
+            return Step(self.clip(np.zeros(len(self.c))), math.inf, proof.bound, dim, status, *duals)
+        value = self.value(x)
+        bound = min(proof.bound, value)
+        return Step(x, value, bound, dim, "optimal" if is_closed(value, bound, tol) else "feasible", *duals)
+
+
+def assemble(
+    c: Array,
+    Q: Matrix,
+    radius: float,
+    bounds: tuple[Array | None, Array | None],
+    inequalities: tuple[Matrix, Array | None],
+    equalities: tuple[Matrix, Array | None],
+) -> Problem:
+    """The problem with these parts, of which any but `c` and `radius` may be None."""
+    n = len(c)
+    lower = np.full(n, -np.inf) if bounds[0] is None else bounds[0]
+    upper = np.full(n, np.inf) if bounds[1] is None else bounds[1]
+    Q = sparse.csr_array((n, n)) if Q is None else Q
+    blocks = [(A, b) for A, b in (inequalities, equalities) if b is not None and len(b)]
+    if not blocks:
+        return Problem(c, Q, radius, lower, upper, np.empty((0, n)), np.empty(0), 0, np.empty(0))
+    limits = np.concatenate([b for _, b in blocks])
+    rows, norms = _unit_rows([A for A, _ in blocks], len(limits) * n)
+    count = 0 if inequalities[1] is None else len(inequalities[1])
+    return Problem(c, Q, radius, lower, upper, rows, limits / norms, count, norms)
+
+
+def _unit_rows(blocks: list[Matrix], entries: int) -> tuple[Matrix, Array]:
+    if entries > _DENSE_ENTRIES and any(map(sparse.issparse, blocks)):
+        rows = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+        norms = np.sqrt(rows.multiply(rows).sum(axis=1))
+        norms[norms == 0] = 1.0
+        return sparse.diags_array(1 / norms) @ rows, norms
+    rows = np.concatenate([to_dense(block) for block in blocks], dtype=float)
+    norms = row_lengths(rows)
+    norms[norms == 0] = 1.0
+    rows /= norms[:, None]
+    return rows, norms
+
+
+def is_closed(value: float, bound: float, tol: float) -> bool:
+    """Whether `value` is within the share `tol` of the optimum, which lies between it and `bound`."""
+    return value - bound <= tol * abs(value)
+
+
+def length(x: Array) -> float:
+    return math.sqrt(x @ x)
+
+
+def row_lengths(rows: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
