@@ -1,0 +1,99 @@
+"""The referee stands between a solver and its objective: it counts, keeps the best value, and ends the run."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rtrdfo._types import Array
+from rtrdfo.bench.case import FEASIBLE, Case
+from rtrdfo.bench.results import CHECKPOINTS, Status
+
+# The best value is noted after each of the first 100 evaluations and then at steps of 1%, which keeps files small.
+_MARK_GROWTH = 1.01
+_HEARTBEAT_SECONDS = 0.2
+
+
+class Tally(NamedTuple):
+    """A run so far. Values are true values at feasible points, and infinite while there is none."""
+
+    evaluations: int
+    infeasible: int
+    overhead: float  # CPU seconds spent outside the objective and the referee
+    first: float
+    best: float  # under noise, at the point that looked best
+    marked: bool  # whether it belongs in the trace
+
+
+class Whistle(BaseException):
+    """Ends a run from within the objective. It is no `Exception`, so that no solver takes it for a failed value."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Referee:
+    """The objective as a solver sees it. It announces tallies as it goes, so that a crash loses next to nothing."""
+
+    def __init__(self, case: Case, time_limit: float, announce: Callable[[Tally], None]) -> None:
+        self._case, self._time_limit, self._announce = case, time_limit, announce
+        self._checkpoints = {math.floor(share * case.budget) for share in CHECKPOINTS}
+        self._evaluations = self._infeasible = 0
+        self._next_mark = 1
+        self._overhead = 0.0
+        self._lowest_seen = math.inf
+        self._first = self._best = self.true_value(case.x0)  # granted to all, whether or not they evaluate it
+        self._announce_tally(marked=True)
+        self._left_at = time.process_time()
+
+    def __call__(self, x: Array) -> float:
+        self._stop_clock()
+        try:
+            if self._evaluations >= self._case.budget:
+                raise Whistle("budget")
+            if self._overhead > self._time_limit:
+                raise Whistle("timeout")
+            return self._evaluate(np.array(x, dtype=float))
+        finally:
+            self._left_at = time.process_time()
+
+    def true_value(self, x: Array) -> float:
+        """The value of `x` without noise, at no charge. Infinite if it is infeasible or the evaluation fails."""
+        if not self._case.violation(x) <= FEASIBLE:
+            return math.inf
+        value = as_value((self._case.true_fun or self._case.fun)(x.copy()))
+        return value if math.isfinite(value) else math.inf
+
+    def close(self) -> None:
+        self._stop_clock()
+        self._announce_tally(marked=True)
+
+    def _evaluate(self, x: Array) -> float:
+        value = as_value(self._case.fun(x.copy()))
+        self._evaluations += 1
+        if not self._case.violation(x) <= FEASIBLE:
+            self._infeasible += 1
+        elif -math.inf < value < self._lowest_seen:
+            self._lowest_seen = value
+            self._best = self.true_value(x) if self._case.noisy else min(value, self._best)
+            if self._first == math.inf:
+                self._first = self._best
+        if self._evaluations >= self._next_mark or self._evaluations in self._checkpoints:
+            self._next_mark = max(self._evaluations + 1, math.floor(self._evaluations * _MARK_GROWTH))
+            self._announce_tally(marked=True)
+        elif time.monotonic() - self._announced_at > _HEARTBEAT_SECONDS:
+            self._announce_tally(marked=False)
+        return value
+
+    def _stop_clock(self) -> None:
+        self._overhead += time.process_time() - self._left_at
+
+    def _announce_tally(self, marked: bool) -> None:
+        self._announce(Tally(self._evaluations, self._infeasible, self._overhead, self._first, self._best, marked))
+        self._announced_at = time.monotonic()
+
+
+def as_value(returned: object) -> float:
+    return float(np.asarray(returned).item())

@@ -1,0 +1,184 @@
+"""The results file: one JSON object a line, only ever appended to, so that an interruption costs one line at most."""
+
+import json
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+FILE_NAME = "results.jsonl"
+VERSION = 1
+CHECKPOINTS = (0.1, 0.25, 0.5, 1.0)  # shares of the budget at which a trace is exact, and scored
+
+Status: TypeAlias = Literal["returned", "budget", "timeout", "error", "crash", "unsupported"]
+
+_FORMAT = "rtrdfo-bench"
+
+
+class Key(NamedTuple):
+    suite: str
+    case: str
+    seed: int
+    solver: str
+
+
+@dataclass(frozen=True)
+class Run:
+    """One solver on one case with one seed. Values are true values at feasible points, infinite if there was none."""
+
+    suite: str
+    case: str
+    seed: int
+    solver: str
+    recipe: str  # what set the case apart from the built-in one of its name: a file's digest, another budget
+    n: int
+    budget: int
+    noisy: bool
+    minimum: float | None
+    status: Status
+    message: str
+    evaluations: int
+    infeasible: int
+    overhead: float  # CPU seconds in the solver itself
+    first: float
+    final: float  # the best value; under noise, that of the returned point
+    trace: tuple[tuple[int, float], ...]  # (evaluations, best value by then), wherever that changed
+
+    @property
+    def key(self) -> Key:
+        return Key(self.suite, self.case, self.seed, self.solver)
+
+    @property
+    def failed(self) -> bool:
+        return self.status not in ("returned", "budget")
+
+
+@dataclass(frozen=True)
+class Results:
+    """The runs of a benchmark, and the machine and packages of each sitting that added to it."""
+
+    runs: tuple[Run, ...] = field(repr=False)
+    environments: tuple[dict[str, Any], ...] = field(repr=False)
+
+    @property
+    def suites(self) -> list[str]:
+        return list(dict.fromkeys(run.suite for run in self.runs))
+
+    @property
+    def solvers(self) -> list[str]:
+        return list(dict.fromkeys(run.solver for run in self.runs))
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    """Reads a results file, or the one in a folder. It may still be growing."""
+    file = locate(path)
+    lines = _decode(file.read_bytes()).split("\n")
+    _check_header(file, lines[0])
+    runs: dict[Key, Run] = {}
+    environments = []
+    for number, line in enumerate(lines[1:], start=2):
+        if not line.strip():
+            continue
+        try:
+            [(kind, body)] = json.loads(line).items()
+            if kind == "run":
+                run = _parse_run(body)
+                runs[run.key] = run
+            elif kind == "forget":
+                runs.pop(Key(**body), None)
+            elif kind == "environment":
+                environments.append(dict(body))
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            if number < len(lines):  # else it has no newline yet: it is being written, or was cut off
+                raise ValueError(f"{file}, line {number}: damaged record ({error!r}); delete the line") from error
+    return Results(tuple(runs.values()), tuple(environments))
+
+
+def locate(path: str | os.PathLike[str]) -> Path:
+    """The results file that `path` stands for: itself if it is a file or ends in .jsonl, else the one inside it."""
+    path = Path(path)
+    return path if path.is_file() or path.suffix == ".jsonl" else path / FILE_NAME
+
+
+class Ledger:
+    """Appends to a results file, which it creates or takes up where it ended."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = locate(path)
+        if not self.path.exists() or not self.path.stat().st_size:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._append({"format": _FORMAT, "version": VERSION})
+        self.earlier = load(self.path)
+        self._mend()
+
+    def add_environment(self, environment: dict[str, Any]) -> None:
+        self._append({"environment": environment})
+
+    def add_run(self, run: Run) -> None:
+        values = {"first": _or_null(run.first), "final": _or_null(run.final)}
+        self._append({"run": asdict(run) | values | {"trace": [(k, _or_null(value)) for k, value in run.trace]}})
+
+    def forget(self, keys: Iterable[Key]) -> None:
+        for key in keys:
+            self._append({"forget": key._asdict()})
+
+    def _append(self, record: dict[str, Any]) -> None:
+        with self.path.open("ab", buffering=0) as file:
+            file.write(json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n")
+
+    def _mend(self) -> None:
+        """Makes the file UTF-8 that ends with a whole line, should an editor or a power cut have left it otherwise."""
+        content = self.path.read_bytes()
+        *lines, tail = _decode(content).split("\n")
+        if _is_json(tail):
+            lines.append(tail)
+        mended = "".join(f"{line}\n" for line in lines).encode()
+        if mended != content:
+            draft = self.path.with_name(f"{self.path.name}.new")
+            draft.write_bytes(mended)
+            draft.replace(self.path)
+
+
+def _decode(content: bytes) -> str:
+    text = content.decode(json.detect_encoding(content), errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip()
+
+
+def _is_json(text: str) -> bool:
+    try:
+        json.loads(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _check_header(file: Path, line: str) -> None:
+    header = json.loads(line) if _is_json(line) else None
+    if not isinstance(header, dict) or header.get("format") != _FORMAT:
+        raise ValueError(f"{file} is not a results file of `rtrdfo bench`")
+    if header.get("version") != VERSION:
+        raise ValueError(f"{file} has format version {header.get('version')}, not {VERSION}; upgrade rtrdfo to read it")
+
+
+def _parse_run(body: dict[str, Any]) -> Run:
+    known = {entry.name: body[entry.name] for entry in fields(Run)}  # a later release may add fields
+    for name in ("suite", "case", "solver", "recipe", "message"):
+        if not isinstance(known[name], str):
+            raise TypeError(f"{name} is {known[name]!r}")
+    if known["status"] not in get_args(Status):
+        raise ValueError(f"status is {known['status']!r}")
+    known |= {name: int(known[name]) for name in ("seed", "n", "budget", "evaluations", "infeasible")}
+    known |= {name: _or_infinity(known[name]) for name in ("overhead", "first", "final")}
+    known["minimum"] = None if known["minimum"] is None else float(known["minimum"])
+    known["trace"] = tuple((int(count), _or_infinity(value)) for count, value in known["trace"])
+    return Run(**known)
+
+
+def _or_null(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _or_infinity(value: float | None) -> float:
+    return math.inf if value is None else float(value)

@@ -1,0 +1,141 @@
+"""The solvers, each behind one call: (objective, case, seed) -> the point that it recommends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+import rtrdfo
+from rtrdfo._types import Array
+from rtrdfo.bench.case import FEASIBLE, Case, Objective
+from rtrdfo.bench.extra import require
+
+# Above this size CMA-ES keeps a diagonal covariance: no budget here is enough to learn n²/2 entries.
+_CMA_FULL_SIZE = 300
+# SciPy's own limits and tolerances are set out of the way, so that a run ends at the budget or at full accuracy.
+_NO_LIMIT = 10**8
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str
+    summary: str
+    solve: Callable[[Objective, Case, int], Array]
+    module: str | None = None  # what it needs from the `bench` extra
+    takes_constraints: bool = True  # beyond bounds, which all take
+
+
+def find_solver(name: str) -> Solver:
+    """The solver of this name, here or else in nevergrad's registry. Raises if it is unknown or not installed."""
+    if name in SOLVERS:
+        require(SOLVERS[name].module, f"solver {name}")
+        return SOLVERS[name]
+    for known in SOLVERS:
+        if known.casefold() == name.casefold():
+            return find_solver(known)
+    if name not in nevergrad_names(f"solver {name!r} is none of {', '.join(SOLVERS)}; looking for it in nevergrad"):
+        raise ValueError(f"solver {name!r} is none of {', '.join(SOLVERS)}, nor a name in nevergrad's registry")
+    return _from_nevergrad(name, "from nevergrad's registry")
+
+
+def nevergrad_names(purpose: str) -> list[str]:
+    require("nevergrad", purpose)
+    import nevergrad
+
+    return sorted(nevergrad.optimizers.registry)
+
+
+def _rtrdfo(fun: Objective, case: Case, seed: int, **variant: Any) -> Array:
+    options = {"bounds": case.bounds, "constraints": case.constraints, "noisy": case.noisy, **variant}
+    return rtrdfo.minimize(fun, case.x0, maxfev=case.budget, seed=seed, **options).x
+
+
+def _scipy(fun: Objective, case: Case, seed: int, *, method: str, **options: float) -> Array:
+    x0 = case.x0.copy()
+    return optimize.minimize(
+        fun, x0, method=method, bounds=case.bounds, constraints=case.constraints, options=options
+    ).x
+
+
+class _FreeVariables:
+    """A case without the variables whose bounds coincide, which nevergrad and cma refuse."""
+
+    def __init__(self, case: Case) -> None:
+        self._start, self._free = case.x0, case.lower < case.upper
+        self.x0, self.lower, self.upper = case.x0[self._free], case.lower[self._free], case.upper[self._free]
+        # A fifth of the range is what CMA-ES uses on COCO. A range far wider than the start says nothing of the scale.
+        fifth = (self.upper - self.lower) / 5
+        self.step = np.where(fifth <= 100 * np.maximum(1, np.abs(self.x0)), fifth, 1.0)
+
+    def whole(self, free_values: Array) -> Array:
+        x = self._start.copy()
+        x[self._free] = free_values
+        return x
+
+
+def _nevergrad(fun: Objective, case: Case, seed: int, *, name: str) -> Array:
+    import nevergrad as ng
+
+    free = _FreeVariables(case)
+    array = ng.p.Array(init=free.x0).set_mutation(sigma=free.step)
+    if case.bounds is not None:
+        # nevergrad's default way to keep within bounds, by bouncing, needs them all finite.
+        boxed = np.isfinite([free.lower, free.upper]).all()
+        array.set_bounds(free.lower, free.upper, method="bouncing" if boxed else "clipping", full_range_sampling=boxed)
+    array.random_state = np.random.RandomState(seed)
+    array.function.deterministic = not case.noisy
+    optimizer = ng.optimizers.registry[name](array, budget=case.budget)
+    violations = [lambda x: case.violation(free.whole(x)) - FEASIBLE] if case.constraints else None
+    return free.whole(optimizer.minimize(lambda x: fun(free.whole(x)), constraint_violation=violations).value)
+
+
+def _cma(fun: Objective, case: Case, seed: int) -> Array:
+    """CMA-ES, restarted with twice the population whenever it stops early (IPOP)."""
+    import cma
+
+    free = _FreeVariables(case)
+    options = {"CMA_stds": free.step, "CMA_diagonal": free.x0.size > _CMA_FULL_SIZE, "verbose": -9}
+    if case.bounds is not None:
+        options["bounds"] = [free.lower, free.upper]
+    left, answers = case.budget, []
+    while left:
+        strategy = cma.CMAEvolutionStrategy(free.x0, 1.0, options | {"seed": seed + 1000 * len(answers)})
+        values = [np.inf]
+        while left >= strategy.popsize and not strategy.stop():
+            points = strategy.ask()
+            values = [fun(free.whole(x)) for x in points]
+            strategy.tell(points, values)
+            left -= len(points)
+        # Under noise, the mean of the distribution is a better answer than its luckiest sample.
+        answers.append((np.median(values), strategy.result.xfavorite))
+        options["popsize"] = 2 * strategy.popsize
+        if left < 2 * strategy.popsize:
+            break
+    return free.whole(min(answers, key=lambda answer: answer[0])[1])
+
+
+def _from_nevergrad(name: str, summary: str) -> Solver:
+    return Solver(name, summary, partial(_nevergrad, name=name), "nevergrad")
+
+
+def _from_scipy(method: str, summary: str, **options: float) -> Solver:
+    solve = partial(_scipy, method=method, **options)
+    return Solver(method, f"SciPy: {summary}", solve, takes_constraints=method != "L-BFGS-B")
+
+
+_ALL = (
+    Solver("rtrdfo", "with its default options", _rtrdfo),
+    Solver("rtrdfo-linear", 'with model="linear"', partial(_rtrdfo, model="linear")),
+    Solver("rtrdfo-blind", "with guided=False: a purely random projection", partial(_rtrdfo, guided=False)),
+    _from_nevergrad("NGOpt", "nevergrad's default choice of optimizer"),
+    _from_nevergrad("NgIohTuned", "nevergrad's tuned choice of optimizer"),
+    Solver("CMA-ES", "the cma package, with restarts", _cma, "cma", takes_constraints=False),
+    _from_scipy("COBYQA", "quadratic models", maxfev=_NO_LIMIT, maxiter=_NO_LIMIT, final_tr_radius=1e-10),
+    _from_scipy("COBYLA", "linear models", maxiter=10**6, tol=1e-10),
+    _from_scipy("L-BFGS-B", "quasi-Newton on differences", maxfun=_NO_LIMIT, maxiter=_NO_LIMIT, ftol=0, gtol=0),
+    _from_scipy("SLSQP", "SQP on differences", maxiter=_NO_LIMIT, ftol=1e-15),
+)
+SOLVERS = {solver.name: solver for solver in _ALL}
