@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from rtrdfo._types import Array, Matrix
-from rtrdfo.subproblem._model import to_dense
+from rtrdfo.subproblem._model import DiagonalPlusLowRank, to_dense
 
 # A unit row may be violated by this share of the radius. The solvers aim at a quarter of it, so that
 # the rounding of a lift cannot spoil their answer.
@@ -129,7 +129,7 @@ def assemble(
     n = len(c)
     lower = np.full(n, -np.inf) if bounds[0] is None else bounds[0]
     upper = np.full(n, np.inf) if bounds[1] is None else bounds[1]
-    Q = sparse.csr_array((n, n)) if Q is None else Q
+    Q = DiagonalPlusLowRank.from_diagonal(np.zeros(n)) if Q is None else Q
     blocks = [(A, b) for A, b in (inequalities, equalities) if b is not None and len(b)]
     if not blocks:
         return Problem(c, Q, radius, lower, upper, np.empty((0, n)), np.empty(0), 0, np.empty(0))

@@ -1,0 +1,119 @@
+"""A diagonal matrix that lies below Q, which turns any multipliers into a lower bound."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal, lapack
+
+from rtrdfo._types import Array, Matrix
+from rtrdfo.subproblem._ball import EPS, eigen
+from rtrdfo.subproblem._model import DiagonalPlusLowRank, to_dense
+from rtrdfo.subproblem._problem import length
+
+# Up to this size, a Cholesky factorization that proves the floor takes well under a second.
+_MAX_FACTORED = 3000
+_LANCZOS_STEPS_BEFORE_PROOF = 30
+# With these, an estimate is about 1% of the spread of the eigenvalues below the least one.
+_LANCZOS_STEPS_WITHOUT_PROOF = 100
+_FAILURE_PROBABILITY = 1e-6
+# The search for the shift that makes Q convex converges superlinearly, and every iterate is valid.
+_MAX_SHIFTS = 8
+
+
+class Floor(NamedTuple):
+    """``Q - diag(diagonal)`` is positive semidefinite. Q curves down along `descent`, if that is not None."""
+
+    diagonal: Array
+    descent: Array | None = None
+    failure_probability: float = 0.0
+
+
+def curvature_floor(Q: Matrix, rng: np.random.Generator) -> Floor:
+    if isinstance(Q, DiagonalPlusLowRank):
+        return _structured_floor(Q)
+    n = Q.shape[0]
+    if isinstance(Q, np.ndarray) or n <= (_MAX_FACTORED if hasattr(Q, "toarray") else _LANCZOS_STEPS_WITHOUT_PROOF):
+        return _factored_floor(to_dense(Q), rng)
+    return _estimated_floor(Q, rng)
+
+
+def _structured_floor(Q: DiagonalPlusLowRank) -> Floor:
+    least = float(Q.diagonal.min())
+    if not Q.core.any():
+        return Floor(Q.diagonal, (Q.diagonal == least).astype(float) if least < 0 else None)
+    shift = 0.0
+    if least <= 0:
+        scale = np.abs(Q.diagonal).max() + np.abs((Q.core @ Q.factors) * Q.factors).sum(axis=0).max()
+        shift = -1.001 * least + max(1e-10 * scale, 1e-150)
+    descent = (Q.diagonal == least).astype(float) if least < 0 else None
+    for _ in range(_MAX_SHIFTS):
+        weights = Q.diagonal + shift
+        ratio, direction = _least_ratio(Q, weights)
+        floor = ratio * weights - shift
+        if direction is None:
+            break
+        # The Rayleigh quotient is above the least eigenvalue, and nearer to it than the last shift was.
+        descent, shift = direction, max(shift, -1.001 * float(direction @ (Q @ direction)))
+    return Floor(floor, descent)
+
+
+def _least_ratio(Q: DiagonalPlusLowRank, weights: Array) -> tuple[float, Array | None]:
+    """The largest t <= 1 with ``diag(weights) + low rank >= t * diag(weights)``; if t < 0, a unit vector at fault."""
+    scaled = Q.factors / np.sqrt(weights)
+    gram = scaled @ scaled.T
+    # Dependent factors make the Gram matrix singular. Enlarging it can only lower the ratio.
+    gram.flat[:: len(gram) + 1] += 16 * len(gram) * EPS * gram.diagonal() + 1e-300
+    root = lapack.dpotrf(gram, lower=True)[0]
+    small = root.T @ Q.core @ root
+    ratio = min(1.0, 1 + float(lapack.dsyev(small, compute_v=False)[0][0]))
+    if not ratio < 0:
+        return ratio, None
+    direction = lapack.dtrtrs(root, eigen(small)[1][:, 0], lower=True, trans=1)[0] @ Q.factors / weights
+    return ratio, direction / length(direction)
+
+
+def _factored_floor(Q: Array, rng: np.random.Generator) -> Floor:
+    """Guess the least eigenvalue, then lower the guess until a Cholesky factorization succeeds."""
+    n = len(Q)
+    values, vector = _lanczos(Q, _LANCZOS_STEPS_BEFORE_PROOF, rng)
+    least, rounding = float(values[0]), n * EPS * float(np.abs(values).max()) + 1e-150
+    guesses = [least / 2, least / 100, -rounding] if least > 2 * rounding else []
+    guesses += [min(least, 0.0) - (0.002 * abs(least) + rounding) * 8.0**power for power in range(20)]
+    for guess in guesses:
+        shifted = Q.copy()
+        shifted.flat[:: n + 1] -= guess
+        if not lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
+            return Floor(np.full(n, guess), vector if least < -rounding else None)
+    raise np.linalg.LinAlgError("no shift makes Q positive definite")
+
+
+def _estimated_floor(Q: Matrix, rng: np.random.Generator) -> Floor:
+    """From a random start, k Lanczos steps miss an extreme eigenvalue by more than the share e of the spread
+    with probability at most ``1.648 sqrt(n) exp(-sqrt(e) (2k - 1))``.
+    """
+    n, steps = Q.shape[0], _LANCZOS_STEPS_WITHOUT_PROOF
+    values, vector = _lanczos(Q, steps, rng)
+    miss = (math.log(2 * 1.648 * math.sqrt(n) / _FAILURE_PROBABILITY) / (2 * steps - 1)) ** 2
+    spread = (values[-1] - values[0]) / (1 - 2 * miss)
+    return Floor(np.full(n, values[0] - miss * spread), vector if values[0] < 0 else None, _FAILURE_PROBABILITY)
+
+
+def _lanczos(Q: Matrix, steps: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Rising Ritz values, and the vector of the least."""
+    n = Q.shape[0]
+    basis = np.empty((min(steps, n), n))
+    diagonal: list[float] = []
+    beside: list[float] = []
+    vector = rng.standard_normal(n)
+    for count in range(1, len(basis) + 1):
+        basis[count - 1] = vector / length(vector)
+        product = Q @ basis[count - 1]
+        diagonal.append(basis[count - 1] @ product)
+        vector = product - (basis[:count] @ product) @ basis[:count]
+        vector -= (basis[:count] @ vector) @ basis[:count]
+        beside.append(length(vector))
+        if not beside[-1] > 1e-13 * length(product):
+            break
+    values, vectors = eigh_tridiagonal(diagonal, beside[:-1], check_finite=False)
+    return values, vectors[:, 0] @ basis[: len(values)]

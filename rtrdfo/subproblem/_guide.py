@@ -1,0 +1,137 @@
+"""The preconditioner that chooses new rows of P: Newton's step on a guess at the optimal face.
+
+Each step corrects the guess, by the primal-dual active-set rule: constraints that it violates join the face, and
+those with a multiplier of the wrong sign leave. The rule is fast but can cycle, so nothing relies on its answer
+except as a direction to search and as multipliers to bound with.
+"""
+
+import math
+
+import numpy as np
+
+from rtrdfo._types import Array, Mask
+from rtrdfo.subproblem._bound import Estimate
+from rtrdfo.subproblem._face import FaceSystem
+from rtrdfo.subproblem._model import DiagonalPlusLowRank
+from rtrdfo.subproblem._problem import AIM, Problem, length
+
+# The curvature is kept above this share of |c| / radius, so that a linear model has a Newton step.
+_LEAST_CURVATURE = 1e-9
+# A relative change of the ball's multiplier this small leaves an error of its square in the step.
+_SETTLED = 1e-2
+_MAX_REFINEMENTS = 4
+# After this many steps without a new low in the number of corrections, the rule is taken to be cycling.
+_PATIENCE = 3
+
+
+class Guide:
+    """Remembers the face between calls, whose models may differ."""
+
+    def __init__(self, problem: Problem, *, with_ball: bool = True) -> None:
+        self._problem, self._with_ball = problem, with_ball
+        self._equality = np.arange(len(problem.limits)) >= problem.inequalities
+        self._movable = problem.lower < problem.upper
+        self._active = self._equality.copy()
+        self._at_lower = ~self._movable | ((problem.lower >= 0) & (problem.c >= 0))
+        self._at_upper = ~self._at_lower & (problem.upper <= 0) & (problem.c <= 0)
+        self._ball_multiplier: float | None = None
+        self._fewest_corrections, self._steps_since = math.inf, 0
+
+    def advance(self, c: Array, Q: DiagonalPlusLowRank, steps: int) -> Estimate:
+        """Move toward the minimizer of ``x'Qx + c'x``, for a positive semidefinite Q."""
+        radius = self._problem.radius
+        least = max(0.0, _LEAST_CURVATURE * length(c) / radius - float(Q.diagonal.min()), 1e-150)
+        if self._ball_multiplier is None:
+            pull = np.where(self._at_lower | self._at_upper, 0.0, c)
+            self._ball_multiplier = length(pull) / (2 * radius) - pull @ (Q @ pull) / (pull @ pull)
+        for _ in range(steps):
+            shift = self._ball_multiplier if self._ball_multiplier > least else least
+            estimate, change = self._newton_step(c, Q, shift, least)
+            self._ball_multiplier = estimate.ball_multiplier
+            if not self._correct_face(c, Q, estimate) and change <= _SETTLED:
+                self._fewest_corrections = math.inf
+                break
+        x, multipliers, ball_multiplier = estimate
+        multipliers = np.where(self._equality, multipliers, np.maximum(multipliers, 0.0))
+        return Estimate(self._problem.land(x), multipliers, ball_multiplier if ball_multiplier > least else 0.0)
+
+    def _newton_step(self, c: Array, Q: DiagonalPlusLowRank, shift: float, least: float) -> tuple[Estimate, float]:
+        """The minimizer on the face, and the relative change in curvature that it took to reach the sphere."""
+        problem = self._problem
+        rows, limits = problem.rows[self._active], problem.limits[self._active]
+        system = FaceSystem(Q, shift, ~(self._at_lower | self._at_upper), rows)
+        x = np.where(self._at_lower, problem.lower, np.where(self._at_upper, problem.upper, 0.0))
+        y = np.zeros(len(limits))
+        for _ in range(_MAX_REFINEMENTS):
+            dx, dy = system.solve(-0.5 * c - Q @ x - shift * x - y @ rows, limits - rows @ x)
+            x, y = x + dx, y + dy
+            if dx @ dx <= 1e-14 * (x @ x):
+                break
+
+        change = 0.0
+        if self._with_ball and (shift > least or length(x) > problem.radius):
+            rate, y_rate = system.solve(x, np.zeros(len(limits)))
+            increase, change = _toward_sphere(x, rate, problem.radius, shift, least)
+            distance = increase / (1 + change)
+            x, y, shift = x - distance * rate, y - distance * y_rate, max(shift + increase, least)
+            if len(limits):  # the rate was not refined, so it leaves the rows a little
+                x += system.solve(np.zeros(len(x)), limits - rows @ x)[0]
+        multipliers = np.zeros(len(problem.limits))
+        multipliers[self._active] = 2 * y
+        return Estimate(x, multipliers, shift), abs(change)
+
+    def _correct_face(self, c: Array, Q: DiagonalPlusLowRank, estimate: Estimate) -> bool:
+        """Apply the active-set rule, and say whether the face changed."""
+        problem = self._problem
+        x, multipliers, ball_multiplier = estimate
+        force = c + 2 * (Q @ x + ball_multiplier * x) + multipliers @ problem.rows
+        rounding, margin = 1e-14 * length(c), 1e-14 * min(length(x), problem.radius)
+        excess = problem.rows @ x - problem.limits
+        violated = ~self._active & (excess > AIM * problem.radius)
+        below, above = x < problem.lower - margin, x > problem.upper + margin
+        slack = ~self._equality & (multipliers < -rounding)
+        loose = self._movable & ((self._at_lower & (force < -rounding)) | (self._at_upper & (force > rounding)))
+
+        joining = np.count_nonzero(violated) + np.count_nonzero(below | above)
+        corrections = joining + np.count_nonzero(slack) + np.count_nonzero(loose)
+        if not corrections:
+            return False
+        self._steps_since = 0 if corrections < self._fewest_corrections else self._steps_since + 1
+        self._fewest_corrections = min(corrections, self._fewest_corrections)
+        consistent = np.abs(excess[self._active]).max(initial=0.0) <= 1e-8 * problem.radius
+        # A cycle is broken by letting nothing leave until the step is feasible.
+        if self._steps_since < _PATIENCE or not joining or not consistent:
+            self._active &= ~slack
+            self._at_lower &= ~loose
+            self._at_upper &= ~loose
+        self._at_lower |= below
+        self._at_upper |= above
+        if violated.any():
+            freedom = len(x) - np.count_nonzero(self._at_lower | self._at_upper) - np.count_nonzero(self._active)
+            self._active |= _largest(excess, violated, max(1, freedom // 2))
+        return True
+
+
+def _toward_sphere(x: Array, rate: Array, radius: float, shift: float, least: float) -> tuple[float, float]:
+    """The increase of the shift that brings x to the sphere, and that increase over the curvature along `rate`.
+
+    As the shift grows by s, x moves to about ``x - rate * s / (1 + s / curvature)``, exactly so for one eigenvalue.
+    """
+    xx, xr, rr = float(x @ x), float(x @ rate), float(rate @ rate)
+    if not xr * shift > 1e-24 * xx and not xr * xr > 1e-20 * xx * rr:  # no freedom is left on this face
+        return (3 * shift if xx > radius**2 else -0.75 * (shift - least)), 1.0
+    curvature = xr / rr
+    discriminant = max(1 - rr * (xx - radius**2) / xr**2, 0.01)
+    increase = curvature * (1 / math.sqrt(discriminant) - 1)
+    if discriminant == 0.01:
+        increase = max(increase, min((math.sqrt(xx) / radius - 1) * xx / xr, 1e3 * curvature))
+    increase = max(increase, least - shift)
+    return increase, increase / curvature
+
+
+def _largest(values: Array, among: Mask, count: int) -> Mask:
+    if np.count_nonzero(among) <= count:
+        return among
+    chosen = np.zeros(len(values), dtype=bool)
+    chosen[np.argpartition(np.where(among, values, -np.inf), -count)[-count:]] = True
+    return chosen
