@@ -1,0 +1,232 @@
+"""Membership in a finite set that grows: exact, within a radius, and nearest neighbours."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from rtrdfo._checks import as_count, as_matrix, as_positive, as_probability, as_vector
+from rtrdfo._types import Array, Indices, Matrix, Seed
+from rtrdfo.membership._threshold import shrink, stretch
+from rtrdfo.projections import Projection, draw
+
+_SHORT_POINT = 128  # up to this many coordinates, a point's own bytes are a quicker key than its fingerprint
+_DEFAULT_ROWS = 32  # stretches a distance by under 1.7 at the default failure, so that few candidates remain
+# A plain scan is quicker below these sizes; see benchmarks/results/membership.md.
+_SKETCH_FROM_COORDINATES = 128
+_SKETCH_FROM_ENTRIES = 250_000
+_GATHER_SHARE = 0.25  # above this share of the points, scanning them all costs less than copying the candidates
+_ROUNDING = 64 * np.finfo(float).eps  # the error of a sketch, relative to the length of its point
+
+
+@dataclass(frozen=True)
+class Proximity:
+    """The answer of `PointIndex.within`, which is wrong with probability at most `failure` (0 when proved).
+
+    If `member`, the point numbered `index` is no farther than `distance`. If not, every point is farther than
+    `distance`, and `index` is None.
+    """
+
+    member: bool
+    index: int | None
+    distance: float
+    failure: float
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The answer of `PointIndex.nearest`, nearest first.
+
+    Except with probability `failure`, each is at most `factor` times as far as the true neighbour of its rank.
+    Where points are kept, `factor` is 1 and `distances` are exact; else they are measured in the sketch.
+    """
+
+    indices: Indices
+    distances: Array
+    factor: float
+    failure: float
+
+
+class PointIndex:
+    """A set of points with `n` coordinates, numbered from 0 in the order in which they are added.
+
+    With ``keep_points=False`` only sketches are held, and `within` and `nearest` need `rows`, the size of the Gaussian
+    sketch (see `threshold_rows`). Otherwise they use a sketch where it pays, or always if `rows` is given.
+    `failure` bounds the chance that one of their answers is wrong.
+    """
+
+    def __init__(
+        self, n: int, *, keep_points: bool = True, rows: int | None = None, failure: float = 1e-6, seed: Seed = None
+    ) -> None:
+        self._n = as_count("n", n)
+        self._rows = None if rows is None else as_count("rows", rows)
+        self._failure = as_probability("failure", failure)
+        rng = np.random.default_rng(seed)
+        self._multipliers = rng.integers(2**64, size=(2, n), dtype=np.uint64) if n > _SHORT_POINT else None
+        # The projection is drawn on first use, which must not disturb a generator shared with the caller.
+        self._projection_seed = int(rng.integers(2**63))
+        self._projection: Projection | None = None
+        self._numbers: dict[Hashable, int] = {}
+        self._points = _Stack(n) if keep_points else None
+        self._sketches = _Stack(rows or _DEFAULT_ROWS)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __contains__(self, point: ArrayLike) -> bool:
+        return self.find(point) is not None
+
+    def add(self, point: ArrayLike) -> int:
+        """Add a point and return its number. A point that is already there keeps the number it has."""
+        vector = self._as_point(point)
+        size = len(self._numbers)
+        number = self._numbers.setdefault(self._key(vector), size)
+        if number == size:
+            if self._points is not None:
+                self._points.push(vector[None])
+            elif self._rows:
+                self._sketches.push(self._sketch(vector)[None])
+        return number
+
+    def extend(self, points: Matrix) -> Indices:
+        """Add each row of a dense or sparse matrix, and return their numbers. A bad row leaves the set unchanged."""
+        points = as_matrix("points", points, columns=self._n)
+        return np.array([self.add(point) for point in points], dtype=np.intp)
+
+    def find(self, point: ArrayLike) -> int | None:
+        """Return the number of exactly this point, or None.
+
+        None is always right, and so is a number where points are kept. Where they are not, a number is wrong with
+        probability at most ``len(self) / 2**33``.
+        """
+        return self._numbers.get(self._key(self._as_point(point)))
+
+    def within(self, point: ArrayLike, radius: float) -> Proximity:
+        """Tell whether some point of the set lies within `radius` of `point`: the threshold test."""
+        vector = self._as_point(point)
+        radius = as_positive("radius", radius, allow_zero=True)
+        if not self._uses_sketch():
+            return _closest_within(np.arange(len(self)), self._distances(vector), radius, failure=0.0)
+        sketched, rounding = self._sketched_distances(vector)
+        # Only the one point that is truly within the radius has to pass, so this side needs no union bound.
+        passed = np.flatnonzero(sketched <= self._stretch(1) * radius + rounding)
+        if self._points is not None:
+            return _closest_within(passed, self._distances(vector, passed), radius, self._failure)
+        if not passed.size:
+            return Proximity(False, None, radius, self._failure)
+        index = int(sketched.argmin())
+        return Proximity(True, index, float(sketched[index] + rounding) / self._shrink(1), self._failure)
+
+    def nearest(self, point: ArrayLike, k: int = 1) -> Neighbours:
+        """Return the `k` points nearest to `point`."""
+        vector = self._as_point(point)
+        if as_count("k", k) > len(self):
+            raise ValueError(f"k: asked for {k} neighbours among {len(self)} points")
+        if not self._uses_sketch():
+            distances = self._distances(vector)
+            best = _smallest(distances, k)
+            return Neighbours(best, distances[best], 1.0, 0.0)
+        sketched, rounding = self._sketched_distances(vector)
+        best = _smallest(sketched, k)
+        if self._points is None:
+            return Neighbours(best, sketched[best], self._stretch(2 * k) / self._shrink(2), self._failure)
+        # The true neighbours are no farther than these k, so they pass unless the sketch overstretches one of them.
+        passed = np.flatnonzero(sketched <= self._stretch(k) * self._distances(vector, best).max() + rounding)
+        passed = np.union1d(passed, best)
+        distances = self._distances(vector, passed)
+        best = _smallest(distances, k)
+        return Neighbours(passed[best], distances[best], 1.0, self._failure)
+
+    def _as_point(self, point: Matrix) -> Array:
+        dense = point.toarray().squeeze() if sparse.issparse(point) else point
+        return as_vector("point", dense, self._n)
+
+    def _key(self, vector: Array) -> Hashable:
+        normal = vector + 0.0  # -0.0 becomes 0.0
+        if self._multipliers is None:
+            return normal.tobytes()
+        key = _fingerprint(normal.view(np.uint64), self._multipliers)
+        holder = None if self._points is None else self._numbers.get(key)
+        if self._points is not None and holder is not None and not np.array_equal(self._points.rows[holder], vector):
+            return (vector + 0.0).tobytes()
+        return key
+
+    def _uses_sketch(self) -> bool:
+        if self._rows:
+            return True
+        if self._points is None:
+            raise ValueError(
+                "this index holds neither points nor sketches of them; create it with rows= or keep_points"
+            )
+        return self._n >= _SKETCH_FROM_COORDINATES and self._n * len(self) >= _SKETCH_FROM_ENTRIES
+
+    def _sketch(self, columns: Array) -> Array:
+        if self._projection is None:
+            self._projection = draw("gaussian", self._sketches.rows.shape[1], self._n, self._projection_seed)
+        return self._projection.apply(columns)
+
+    def _sketched_distances(self, vector: Array) -> tuple[Array, float]:
+        """The distances in the sketch, and their rounding error. Kept points are sketched here, in one product."""
+        done = len(self._sketches.rows)
+        if self._points is not None and done < len(self):
+            self._sketches.push(self._sketch(self._points.rows[done:].T).T)
+        return cdist(self._sketch(vector)[None], self._sketches.rows)[0], _ROUNDING * math.sqrt(vector @ vector)
+
+    def _distances(self, vector: Array, among: Indices | None = None) -> Array:
+        assert self._points is not None
+        if among is not None and len(among) < _GATHER_SHARE * len(self):
+            return cdist(vector[None], self._points.rows[among])[0]
+        distances = cdist(vector[None], self._points.rows)[0]
+        return distances if among is None else distances[among]
+
+    def _stretch(self, shares: int) -> float:
+        return stretch(self._sketches.rows.shape[1], self._failure / shares)
+
+    def _shrink(self, shares: int) -> float:
+        return shrink(self._sketches.rows.shape[1], self._failure / (shares * len(self)))
+
+
+class _Stack:
+    """A matrix that gains rows in amortized constant time."""
+
+    def __init__(self, columns: int) -> None:
+        self._buffer = np.empty((0, columns))
+        self._size = 0
+
+    @property
+    def rows(self) -> Array:
+        return self._buffer[: self._size]
+
+    def push(self, rows: Array) -> None:
+        size = self._size + len(rows)
+        if size > len(self._buffer):
+            grown = np.empty((max(size, 2 * self._size), rows.shape[1]))
+            grown[: self._size] = self.rows
+            self._buffer = grown
+        self._buffer[self._size : size] = rows
+        self._size = size
+
+
+def _fingerprint(words: Matrix, multipliers: Matrix) -> int:
+    """Project the bits of a point on two random rows, modulo 2**64, where nothing is rounded. Overwrites `words`.
+
+    A row misses a difference whose lowest bit is b with probability 2**(b - 64), so the second reads the upper halves.
+    """
+    low = int(np.einsum("i,i", multipliers[0], words))
+    words >>= 32
+    return low | int(np.einsum("i,i", multipliers[1], words)) << 64
+
+
+def _closest_within(numbers: Indices, distances: Array, radius: float, failure: float) -> Proximity:
+    if distances.size and distances.min() <= radius:
+        return Proximity(True, int(numbers[distances.argmin()]), float(distances.min()), 0.0)
+    return Proximity(False, None, radius, failure)
+
+
+def _smallest(values: Array, k: int) -> Indices:
+    chosen = np.argpartition(values, k - 1)[:k]
+    return chosen[np.argsort(values[chosen], kind="stable")]
