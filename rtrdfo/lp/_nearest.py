@@ -1,0 +1,147 @@
+"""The nearest point of a polyhedron, or the proof that it has none."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from rtrdfo._checks import as_vector
+from rtrdfo._types import Array, Matrix
+from rtrdfo.lp._newton import dual_newton
+from rtrdfo.lp._polyhedron import TOLERANCE, Bounds, Polyhedron, from_inequalities
+from rtrdfo.lp._solvers import Answer, active_set, interior_point, simplex
+
+_ROUNDS = 5  # each round of refinement gains at least six digits
+_ACCURACY = 1e-12  # asked of a solver, relative to the largest violation
+_ACTIVE_SET_VARIABLES = 400  # above this, DAQP's dense factor costs more than Newton's steps
+_FAR = 1e8  # times the largest violation: limits beyond it are left to the next round, since they upset Clarabel
+
+
+@dataclass(frozen=True, eq=False)
+class Nearest:
+    """The nearest point `x`, or else a `certificate` with one multiplier for each row of A and then of A_eq."""
+
+    x: Array | None
+    certificate: Array | None = None
+
+    @property
+    def feasible(self) -> bool:
+        return self.x is not None
+
+
+def nearest_point(
+    x: ArrayLike,
+    A: Matrix,
+    b: ArrayLike | None,
+    *,
+    A_eq: Matrix = None,
+    b_eq: ArrayLike | None = None,
+    bounds: Bounds = None,
+) -> Nearest:
+    """Project x onto ``A x <= b, A_eq x = b_eq, lower <= x <= upper``.
+
+    The answer meets the bounds exactly, and each row to 1e-12 of ``|row|·|x| + |b|``. A point that does so already
+    comes back unchanged.
+    """
+    start = as_vector("x", x)
+    return nearest(from_inequalities(A, b, A_eq, b_eq, bounds, start.size), start)
+
+
+def nearest(region: Polyhedron, start: Array) -> Nearest:
+    if (x := project(region, start, quick_solver)) is not None:
+        return Nearest(x)
+    witness = decide(region, start)
+    if witness.x is None:
+        return witness
+    for solver in (quick_solver, _careful_solver):
+        if (x := project(region, start, solver, witness.x)) is not None:
+            return Nearest(x)
+    raise ArithmeticError("the constraints have a solution, but are too ill-conditioned to project onto; rescale them")
+
+
+def project(
+    region: Polyhedron, start: Array, solver: Callable[[Polyhedron, float], Answer], witness: Array | None = None
+) -> Array | None:
+    """The checked projection of `start`, or None if the solver finds none.
+
+    Each round projects the last answer again, at the scale of what it still violates. A `witness`, which meets the
+    rows only to rounding, shows how they must move to have a common point.
+    """
+    size = np.abs(start).max()
+    x = start
+    for _ in range(_ROUNDS):
+        inside = region.clip(x)
+        if region.contains(inside, size):
+            return inside
+        unit = max(region.violations(inside).max(), np.abs(x - inside).max())
+        local = region.around(x, unit)
+        if witness is not None:
+            reached = local.matrix @ (witness - x) / unit
+            local = replace(local, rhs=np.where(local.equal, reached, np.maximum(local.rhs, reached)))
+        # Shifting the rows has rounded them, so those through one vertex may no longer meet.
+        rounding = TOLERANCE / 100 * region.scales(x, size) / unit
+        loose = replace(local, rhs=local.rhs + np.where(local.equal, 0, rounding) * (x is not start))
+        answer = solver(loose, max(_ACCURACY, rounding[region.violations(inside).argmax()]))
+        if answer.status != "optimal":
+            return None
+        x = _snap(region, local, x + unit * answer.x, answer.x)
+    return None
+
+
+def decide(region: Polyhedron, start: Array) -> Nearest:
+    """Any point of the region, or a certificate, from the linear program that minimizes the largest violation."""
+    x = region.clip(start)
+    for _ in range(_ROUNDS):
+        if region.contains(x, np.abs(start).max()):
+            return Nearest(x)
+        unit = region.violations(x).max()
+        answer = _least_violation(region.around(x, unit), TOLERANCE / 4 * region.scales(x) / unit)
+        if answer.status != "optimal":
+            break
+        if (certificate := region.certificate_from(answer.y / region.norms)) is not None:
+            return Nearest(None, certificate)
+        x = region.clip(x + unit * answer.x)
+    raise ArithmeticError("the constraints are too ill-conditioned to find a solution or rule one out; rescale them")
+
+
+def quick_solver(local: Polyhedron, tolerance: float) -> Answer:
+    if local.n <= _ACTIVE_SET_VARIABLES:
+        return active_set(local, tolerance)
+    return dual_newton(local, tolerance)
+
+
+def _careful_solver(local: Polyhedron, tolerance: float) -> Answer:
+    """An interior point, made exact by Newton's method where that succeeds."""
+    rhs, lower, upper = (np.where(side > _FAR, np.inf, side) for side in (local.rhs, -local.lower, local.upper))
+    rough = interior_point(np.zeros(local.n), replace(local, rhs=rhs, lower=-lower, upper=upper), curvature=1.0)
+    if rough.status != "optimal":
+        return rough
+    exact = dual_newton(local, tolerance, rough.y)
+    return exact if exact.status == "optimal" else rough
+
+
+def _snap(region: Polyhedron, local: Polyhedron, x: Array, step: Array) -> Array:
+    """x within the bounds, and exactly on those that the step reached."""
+    on_lower, on_upper = (np.abs(step - side) <= 1e-15 * np.abs(step) for side in (local.lower, local.upper))
+    return region.clip(np.where(on_lower, region.lower, np.where(on_upper, region.upper, x)))
+
+
+def _least_violation(local: Polyhedron, allowance: Array) -> Answer:
+    """Minimize the t >= 0 by which each side of each row exceeds its allowance."""
+    matrix, equal = sparse.csr_array(local.matrix), local.equal
+    sides = sparse.vstack([matrix, -matrix[equal]])
+    elastic = Polyhedron(
+        sparse.hstack([sides, sparse.csr_array(-np.ones((sides.shape[0], 1)))], format="csr"),
+        np.concatenate([local.rhs + allowance, (allowance - local.rhs)[equal]]),
+        np.zeros(sides.shape[0], bool),
+        np.append(local.lower, 0.0),
+        np.append(local.upper, np.inf),
+    )
+    answer = simplex(np.append(np.zeros(local.n), 1.0), elastic)
+    if answer.status != "optimal":
+        return answer
+    y = answer.y[: local.m]
+    y[equal] -= answer.y[local.m :]
+    return Answer("optimal", answer.x[:-1], y)

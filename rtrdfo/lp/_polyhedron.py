@@ -1,0 +1,181 @@
+"""The one form that every solver here works on, and the two checks that every answer must pass."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from rtrdfo._checks import as_matrix, as_vector
+from rtrdfo._types import Array, Mask, Matrix
+
+Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None] | None
+
+TOLERANCE = 1e-12  # of a row's scale: some thousand roundings, which a long sum can collect
+MARGIN = TOLERANCE / 10  # asked of a certificate; below TOLERANCE, so that no system falls between the two checks
+INFINITE = 1e20  # HiGHS and Clarabel read any larger bound as none
+
+
+@dataclass(frozen=True, eq=False)
+class Polyhedron:
+    """The x between `lower` and `upper` with ``matrix @ x <= rhs``, and equality in the rows marked `equal`."""
+
+    matrix: Matrix
+    rhs: Array
+    equal: Mask
+    lower: Array
+    upper: Array
+
+    @property
+    def m(self) -> int:
+        return self.rhs.size
+
+    @property
+    def n(self) -> int:
+        return self.lower.size
+
+    @cached_property
+    def norms(self) -> Array:
+        """The length of each row, or 1 for a zero row."""
+        if sparse.issparse(self.matrix):
+            squares = self.matrix.power(2).sum(axis=1)
+        else:
+            squares = np.vecdot(self.matrix, self.matrix)
+        return np.where(squares > 0, np.sqrt(squares), 1.0)
+
+    @cached_property
+    def unit_rows(self) -> Matrix:
+        return scale_rows(self.matrix, 1 / self.norms)
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def violations(self, x: Array) -> Array:
+        """The distance from x to each row's half-space or hyperplane."""
+        excess = (self.matrix @ x - self.rhs) / self.norms
+        return np.where(self.equal, np.abs(excess), np.maximum(excess, 0))
+
+    def scales(self, x: Array, size: float = 0.0) -> Array:
+        """The size of the terms that each unit row adds up at x, which was computed from numbers as large as `size`."""
+        # Where all its terms should be zero, a row still sees the rounding of the other coordinates.
+        floor = 1e-3 * min(1.0, max(size, np.abs(x).max()))
+        return (abs(self.matrix) @ np.abs(x) + np.abs(self.rhs)) / self.norms + floor
+
+    def contains(self, x: Array, size: float = 0.0) -> bool:
+        """Whether x meets the bounds exactly, and each row to TOLERANCE of its scale."""
+        if not (np.isfinite(x).all() and (self.lower <= x).all() and (x <= self.upper).all()):
+            return False
+        return bool((self.violations(x) <= TOLERANCE * self.scales(x, size)).all())
+
+    def tidy(self, y: Array) -> Array:
+        """Multipliers without wrong signs, and without the entries that are only rounding."""
+        weights = np.where(self.equal, np.abs(y), y) * self.norms
+        return np.where(weights > 1e-15 * weights.max(initial=0.0), y, 0.0)
+
+    def slopes(self, y: Array, cost: Array | float = 0.0) -> Array:
+        """``cost + matrix.T @ y``, with zero where the terms cancel to TOLERANCE and a bound would magnify the rest."""
+        slopes = cost + y @ self.matrix
+        exposed = np.flatnonzero(self._corner(slopes))
+        terms = np.abs(y) @ abs(self.matrix[:, exposed])
+        slopes[exposed[np.abs(slopes[exposed]) <= TOLERANCE * terms]] = 0.0
+        return slopes
+
+    def dual_value(self, y: Array, cost: Array | float = 0.0) -> tuple[float, float]:
+        """The least of ``cost·x + y·(matrix @ x - rhs)`` within the bounds, and the size of its terms.
+
+        For tidy y this bounds ``cost·x`` from below over the polyhedron.
+        """
+        slopes = self.slopes(y, cost)
+        terms = np.concatenate([slopes * self._corner(slopes), -y * self.rhs])
+        return float(terms.sum()), float(np.abs(terms).sum())
+
+    def certificate_from(self, y: Array) -> Array | None:
+        """y, tidied and of length 1, if it proves the polyhedron empty (Farkas's lemma)."""
+        y = self.tidy(y)
+        if not y.any():
+            return None
+        y = y / np.linalg.norm(y)
+        value, size = self.dual_value(y)
+        return y if value > MARGIN * size else None
+
+    def around(self, origin: Array, unit: float) -> "Polyhedron":
+        """The same set in the coordinates ``(x - origin) / unit``, with rows of length 1.
+
+        Solvers have absolute tolerances, which this turns into relative ones.
+        """
+        rhs = (self.rhs - self.matrix @ origin) / self.norms / unit
+        return Polyhedron(self.unit_rows, rhs, self.equal, (self.lower - origin) / unit, (self.upper - origin) / unit)
+
+    def select(self, rows: Mask) -> "Polyhedron":
+        return replace(self, matrix=self.matrix[rows], rhs=self.rhs[rows], equal=self.equal[rows])
+
+    def bounds_as_rows(self, lower: Mask, upper: Mask) -> "Polyhedron":
+        """The rows, then the chosen lower and upper bounds as further rows, over free variables."""
+        identity = sparse.eye_array(self.n, format="csr")
+        matrix = stack([self.matrix, -identity[lower], identity[upper]])
+        rhs = np.concatenate([self.rhs, -self.lower[lower], self.upper[upper]])
+        free = np.full(self.n, np.inf)
+        return Polyhedron(matrix, rhs, np.pad(self.equal, (0, rhs.size - self.m)), -free, free)
+
+    def _corner(self, slopes: Array) -> Array:
+        """Where within the bounds ``slopes·x`` is least."""
+        return np.where(slopes > 0, self.lower, np.where(slopes < 0, self.upper, 0.0))
+
+
+def from_inequalities(
+    A: Matrix, b: ArrayLike | None, A_eq: Matrix, b_eq: ArrayLike | None, bounds: Bounds, n: int | None = None
+) -> Polyhedron:
+    """Check ``A x <= b, A_eq x = b_eq`` and the bounds. The rows of A come first."""
+    blocks, sides, equal = [], [np.empty(0)], [np.empty(0, bool)]
+    for name, side_name, matrix, side in (("A", "b", A, b), ("A_eq", "b_eq", A_eq, b_eq)):
+        if (matrix is None) != (side is None):
+            raise ValueError(f"{name} and {side_name}: give both or neither")
+        if matrix is not None:
+            blocks.append(as_matrix(name, matrix, columns=n))
+            rows, n = blocks[-1].shape
+            sides.append(as_vector(side_name, side, rows))
+            equal.append(np.full(rows, name == "A_eq"))
+    lower, upper = _as_bounds(bounds, n)
+    matrix = stack(blocks) if blocks else np.empty((0, lower.size))
+    return Polyhedron(matrix, np.concatenate(sides), np.concatenate(equal), lower, upper)
+
+
+def stack(blocks: list[Matrix]) -> Matrix:
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(map(sparse.issparse, blocks)):
+        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    return np.vstack(blocks)
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    if sparse.issparse(matrix):
+        data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+        return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+    return matrix * factors[:, None]
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _as_bounds(bounds: Bounds, n: int | None) -> tuple[Array, Array]:
+    try:
+        low, high = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError) as error:
+        raise ValueError("bounds: expected a pair (lower, upper) of numbers or vectors") from error
+    lower = as_vector("bounds: lower", -np.inf if low is None else low, allow_infinite=True)
+    upper = as_vector("bounds: upper", np.inf if high is None else high, allow_infinite=True)
+    n = max(lower.size, upper.size) if n is None else n
+    if n == 0:
+        raise ValueError("the system has no variables")
+    for name, side in (("lower", lower), ("upper", upper)):
+        if side.size not in (1, n):
+            raise ValueError(f"bounds: expected {name} of length {n}, got {side.size}")
+    lower, upper = np.full(n, lower), np.full(n, upper)
+    if (crossed := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        j = crossed.argmax()
+        raise ValueError(f"bounds: no number lies between lower[{j}] = {lower[j]} and upper[{j}] = {upper[j]}")
+    return lower, upper
