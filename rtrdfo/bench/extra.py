@@ -1,14 +1,15 @@
 """The packages of the `bench` extra, which may be absent."""
 
+from collections.abc import Iterable
 from importlib.util import find_spec
 
 INSTALL = 'run `pip install ".[bench]"` in a clone of rtrdfo'
 
 
-def is_installed(module: str | None) -> bool:
-    return module is None or find_spec(module.partition(".")[0]) is not None
+def is_installed(modules: Iterable[str]) -> bool:
+    return all(find_spec(module.partition(".")[0]) for module in modules)
 
 
-def require(module: str | None, purpose: str) -> None:
-    if not is_installed(module):
+def require(modules: Iterable[str], purpose: str) -> None:
+    if not is_installed(modules):
         raise ImportError(f"{purpose} needs the bench extra: {INSTALL}")

@@ -22,7 +22,7 @@ CUTEST_CONSTRAINED = (
 )
 NEVERGRAD_FUNCTIONS = (
     *("ackley", "cigar", "deceptiveillcond", "deceptivemultimodal", "deceptivepath", "discus", "ellipsoid"),
-    *("griewank", "hm", "lunacek", "multipeak", "rastrigin", "rosenbrock", "sphere", "stepellipsoid"),
+    *("griewank", "hm", "lunacek", "rastrigin", "rosenbrock", "sphere", "stepellipsoid"),
 )
 
 # Seeds after the first move a CUTEst start by this share, or a deterministic solver would repeat one run.

@@ -62,7 +62,7 @@ def _context(jobs: Sequence[Job]) -> Any:
     if "forkserver" not in multiprocessing.get_all_start_methods():
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
-    modules = {module for job in jobs for module in (job.suite.module, job.solver.module) if module}
+    modules = {module for job in jobs for module in (*job.suite.modules, *job.solver.modules)}
     context.set_forkserver_preload([__name__, *sorted(modules)])
     return context
 

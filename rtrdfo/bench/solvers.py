@@ -24,14 +24,14 @@ class Solver:
     name: str
     summary: str
     solve: Callable[[Objective, Case, int], Array]
-    module: str | None = None  # what it needs from the `bench` extra
+    modules: tuple[str, ...] = ()  # what it imports from the `bench` extra
     takes_constraints: bool = True  # beyond bounds, which all take
 
 
 def find_solver(name: str) -> Solver:
     """The solver of this name, here or else in nevergrad's registry. Raises if it is unknown or not installed."""
     if name in SOLVERS:
-        require(SOLVERS[name].module, f"solver {name}")
+        require(SOLVERS[name].modules, f"solver {name}")
         return SOLVERS[name]
     for known in SOLVERS:
         if known.casefold() == name.casefold():
@@ -42,7 +42,7 @@ def find_solver(name: str) -> Solver:
 
 
 def nevergrad_names(purpose: str) -> list[str]:
-    require("nevergrad", purpose)
+    require(["nevergrad"], purpose)
     import nevergrad
 
     return sorted(nevergrad.optimizers.registry)
@@ -72,7 +72,7 @@ class _FreeVariables:
 
     def whole(self, free_values: Array) -> Array:
         x = self._start.copy()
-        x[self._free] = free_values
+        x[self._free] = np.clip(free_values, self.lower, self.upper)
         return x
 
 
@@ -81,10 +81,10 @@ def _nevergrad(fun: Objective, case: Case, seed: int, *, name: str) -> Array:
 
     free = _FreeVariables(case)
     array = ng.p.Array(init=free.x0).set_mutation(sigma=free.step)
-    if case.bounds is not None:
-        # nevergrad's default way to keep within bounds, by bouncing, needs them all finite.
-        boxed = np.isfinite([free.lower, free.upper]).all()
-        array.set_bounds(free.lower, free.upper, method="bouncing" if boxed else "clipping", full_range_sampling=boxed)
+    if np.isfinite([free.lower, free.upper]).all():
+        array.set_bounds(
+            free.lower, free.upper
+        )  # an infinite one makes NGOpt ask for NaN, so those are only clipped to
     array.random_state = np.random.RandomState(seed)
     array.function.deterministic = not case.noisy
     optimizer = ng.optimizers.registry[name](array, budget=case.budget)
@@ -118,7 +118,8 @@ def _cma(fun: Objective, case: Case, seed: int) -> Array:
 
 
 def _from_nevergrad(name: str, summary: str) -> Solver:
-    return Solver(name, summary, partial(_nevergrad, name=name), "nevergrad")
+    # It imports the other two in the middle of a run, where that would count as its overhead.
+    return Solver(name, summary, partial(_nevergrad, name=name), ("nevergrad", "cma", "sklearn.linear_model"))
 
 
 def _from_scipy(method: str, summary: str, **options: float) -> Solver:
@@ -132,7 +133,7 @@ _ALL = (
     Solver("rtrdfo-blind", "with guided=False: a purely random projection", partial(_rtrdfo, guided=False)),
     _from_nevergrad("NGOpt", "nevergrad's default choice of optimizer"),
     _from_nevergrad("NgIohTuned", "nevergrad's tuned choice of optimizer"),
-    Solver("CMA-ES", "the cma package, with restarts", _cma, "cma", takes_constraints=False),
+    Solver("CMA-ES", "the cma package, with restarts", _cma, ("cma",), takes_constraints=False),
     _from_scipy("COBYQA", "quadratic models", maxfev=_NO_LIMIT, maxiter=_NO_LIMIT, final_tr_radius=1e-10),
     _from_scipy("COBYLA", "linear models", maxiter=10**6, tol=1e-10),
     _from_scipy("L-BFGS-B", "quasi-Newton on differences", maxfun=_NO_LIMIT, maxiter=_NO_LIMIT, ftol=0, gtol=0),

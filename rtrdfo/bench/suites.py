@@ -19,7 +19,7 @@ class Suite:
     summary: str
     cases: Mapping[str, Builder]
     peers: tuple[str, ...]  # those that run by default: they take the suite's constraints, and its size
-    module: str | None = None  # what the cases need from the `bench` extra
+    modules: tuple[str, ...] = ()  # what the cases need from the `bench` extra
     seeds: int = 5
     digest: str = ""  # of the file that defines the cases, if they are a user's
 
@@ -55,10 +55,10 @@ def _noisy() -> dict[str, Builder]:
     }
 
 
-def _walled() -> dict[str, Builder]:
+def _walled(n: int) -> dict[str, Builder]:
     return {
-        f"{name}-{n}-{walls}": partial(families.walled, name, n, walls, 30 * n)
-        for (n, name), walls in zip(product((32, 200), CLASSICS), cycle(get_args(families.Walls)), strict=False)
+        f"{name}-{walls}": partial(families.walled, name, n, walls, 30 * n)
+        for name, walls in product(CLASSICS, get_args(families.Walls))
     }
 
 
@@ -74,7 +74,7 @@ _EVOLUTION = ("NGOpt", "NgIohTuned", "CMA-ES")
 _LARGE = (*_EVOLUTION, "L-BFGS-B")
 _SMALL = (*_LARGE, "COBYQA")  # whose time for one evaluation grows as n² or faster
 _CONSTRAINED = ("NGOpt", "NgIohTuned", "COBYQA", "COBYLA", "SLSQP")
-_S2MPJ = "optiprofiler.problem_libs.s2mpj"
+_S2MPJ = ("optiprofiler.problem_libs.s2mpj",)
 
 _ALL = (
     Suite(
@@ -94,14 +94,17 @@ _ALL = (
     ),
     Suite("hidden", "4 to 20 unknown directions matter among n = 10,000; 2,000 evaluations", _hidden(), _EVOLUTION),
     Suite("noisy", "additive and relative noise at n = 20 and 48; 100n evaluations", _noisy(), _EVOLUTION),
-    Suite("linear", "a box, simplex or polytope at n = 32 and 200; 30n evaluations", _walled(), _CONSTRAINED),
-    Suite("bbob", "COCO's 24 functions at n = 10; 100n evaluations", _coco("bbob", 10, 100), _SMALL, "cocoex"),
+    Suite(
+        "linear32", "8 functions in a box, simplex and polytope at n = 32; 30n evaluations", _walled(32), _CONSTRAINED
+    ),
+    Suite("linear200", "the same at n = 200", _walled(200), ("NGOpt", "NgIohTuned", "SLSQP")),
+    Suite("bbob", "COCO's 24 functions at n = 10; 100n evaluations", _coco("bbob", 10, 100), _SMALL, ("cocoex",)),
     Suite(
         "bbob-largescale",
         "COCO's 24 large-scale functions at n = 80; 50n evaluations",
         _coco("bbob-largescale", 80, 50),
         _LARGE,
-        "cocoex",
+        ("cocoex",),
     ),
     Suite(
         "cutest-unconstrained",
@@ -123,7 +126,7 @@ _ALL = (
         "nevergrad's artificial functions, rotated, at n = 50; 40n evaluations",
         {name: partial(public.nevergrad, name, 50, 2000) for name in public.NEVERGRAD_FUNCTIONS},
         _LARGE,
-        "nevergrad.functions",
+        ("nevergrad.functions",),
     ),
 )
 SUITES = {suite.name: suite for suite in _ALL}

@@ -139,8 +139,8 @@ def _play(job: Job, time_limit: float, pipe: Connection) -> None:
 
 
 def _referee_run(job: Job, time_limit: float, pipe: Connection) -> _Ending:
-    if job.solver.module:
-        import_module(job.solver.module)
+    for module in job.solver.modules:
+        import_module(module)
     case = job.suite.cases[job.case](job.seed)
     if job.per_variable:
         case.budget = job.per_variable * case.x0.size
