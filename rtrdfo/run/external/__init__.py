@@ -1,0 +1,1 @@
+"""Problems whose objective is a program, and the files that describe them."""

@@ -1,0 +1,96 @@
+"""Text, numbers and names as editors, spreadsheets and Fortran write them."""
+
+import codecs
+import difflib
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+
+MEBIBYTE = 2**20
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+_NUMBER = re.compile(
+    r"""
+    (?P<mantissa> [+-]? (?: \d+ (?:\.\d*)? | \.\d+ ) )
+    (?: [edq] (?P<exponent> [+-]?\d+ )
+      | (?P<bare_exponent> [+-]\d{3} )  # Fortran drops the letter to fit a third digit: 1.0-100
+    )?
+    """,
+    re.ASCII | re.IGNORECASE | re.VERBOSE,
+)
+_NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.ASCII | re.IGNORECASE)
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with every line ending as a line feed."""
+    with path.open("rb") as file:
+        content = file.read(max_bytes + 1)
+    if len(content) > max_bytes:
+        raise ValueError(f"{path}: the file is over the limit of {max_bytes // MEBIBYTE} MiB")
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path}: this is a workbook or an archive, not text; save it as CSV")
+    encoding = encoding_of(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        # Nothing in a file tells one legacy code page from another.
+        line = content[: error.start].decode(encoding).count("\n") + 1
+        raise ValueError(
+            f"{path}, line {line}: the byte {content[error.start]:#04x} is not {encoding.upper()}; "
+            "save the file as UTF-8"
+        ) from None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def encoding_of(content: bytes) -> str:
+    """The Unicode encoding that the first bytes point to."""
+    for marks, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(marks):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero byte beside each ASCII character.
+    head = content[:64]
+    if head.count(0) > len(head) // 8:
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    return "utf-8"
+
+
+def parse_number(text: str) -> float | None:
+    """The number in C's or Fortran's notation, or None. Infinities and NaN count as numbers."""
+    text = text.replace("\N{MINUS SIGN}", "-")
+    if match := _NUMBER.fullmatch(text):
+        return float(f"{match['mantissa']}e{match['exponent'] or match['bare_exponent'] or 0}")
+    return float(text) if _NOT_FINITE.fullmatch(text) else None
+
+
+def tidy(name: str) -> str:
+    """One spelling for names that look the same."""
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+class Names:
+    """Finds names in a list. Letter case counts only where the list needs it, as with `T` beside `t`."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._exact = {name: index for index, name in enumerate(names)}
+        self._caseless: dict[str, int | None] = {}
+        for name, index in self._exact.items():
+            self._caseless[name.casefold()] = None if name.casefold() in self._caseless else index
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._exact)
+
+    def find(self, name: str) -> int | None:
+        name = tidy(name)
+        return self._exact.get(name, self._caseless.get(name.casefold()))
+
+
+def hint(name: str, known: Collection[str]) -> str:
+    """A clause that offers what a misspelt name may have meant, or lists the choices if they are few."""
+    if close := difflib.get_close_matches(name.casefold(), known, n=1):
+        return f"; did you mean {close[0]!r}?"
+    return f"; the choices are {', '.join(known)}" if 0 < len(known) <= 12 else ""
