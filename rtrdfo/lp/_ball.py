@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 
 from rtrdfo._checks import as_positive, as_vector
 from rtrdfo._types import Array, Matrix
-from rtrdfo.lp._nearest import nearest
+from rtrdfo.lp._nearest import nearest, project
 from rtrdfo.lp._newton import gram_solver
 from rtrdfo.lp._polyhedron import INFINITE, Bounds, Polyhedron, dense, from_inequalities
 from rtrdfo.lp._solvers import interior_point, simplex
@@ -42,7 +42,8 @@ def inscribed_ball(
     """The largest ball in ``A x <= b, lower <= x <= upper, |x - near|∞ <= within``, cut by ``A_eq x = b_eq``.
 
     Fixed variables count as equalities. Hidden equalities do not, and give a radius of 0. Of equally large balls, this
-    is the nearest to `near`, which defaults to the origin. The radius is measured afresh from the centre.
+    is the closest to the projection of `near`, which defaults to the origin. The radius is measured afresh from the
+    centre.
     """
     within = as_positive("within", within, allow_infinite=True)
     origin = None if near is None else as_vector("near", near)
@@ -60,7 +61,7 @@ def inscribed_ball(
     radius = _largest_radius(region, widths, anchor, min(within, max(1.0, np.abs(anchor).max())))
     if radius == np.inf:
         return Ball("unbounded", None, np.inf)
-    centre = _centre(region, widths, anchor, origin, radius) if radius > 0 else anchor
+    centre = _centre(region, widths, anchor, radius) if radius > 0 else anchor
     return Ball("optimal", centre, _clearance(region, widths, centre))
 
 
@@ -114,35 +115,36 @@ def _through(region: Polyhedron, anchor: Array, unit: float) -> Polyhedron:
 
 
 def _largest_radius(region: Polyhedron, widths: _Widths, anchor: Array, unit: float) -> float:
+    radius = _solve_radius(_through(region, anchor, unit), widths)
+    if radius is None:
+        raise ArithmeticError("the constraints are too ill-conditioned to fit a ball; rescale them")
+    for _ in range(2):
+        if radius > _ZOOM or (finer := _solve_radius(_through(region, anchor, unit * _ZOOM), widths)) in (None, np.inf):
+            break
+        radius, unit = finer, unit * _ZOOM
+    return radius * unit
+
+
+def _solve_radius(local: Polyhedron, widths: _Widths) -> float | None:
     """Maximize r over the x that leave a slack of r times its width in every row."""
-    lower, upper = region.lower > -INFINITE, region.upper < INFINITE
-    column = np.concatenate([widths.rows, widths.bounds[lower], widths.bounds[upper]])
-    cost = np.append(np.zeros(region.n), -1.0)
-    for zoomed in unit * _ZOOM ** np.arange(3):
-        rows = _through(region, anchor, zoomed).bounds_as_rows(lower, upper)
-        matrix = sparse.hstack([rows.matrix, sparse.csr_array(column[:, None])], format="csr")
-        program = replace(rows, matrix=matrix, lower=np.append(rows.lower, 0.0), upper=np.append(rows.upper, np.inf))
-        for solver in (simplex, interior_point) if rows.m <= _SIMPLEX_ROWS else (interior_point, simplex):
-            answer = solver(cost, program)
-            if answer.status in ("optimal", "unbounded"):
-                break
-        else:
-            if zoomed == unit:
-                raise ArithmeticError("the constraints are too ill-conditioned to fit a ball; rescale them")
-            break
-        radius = np.inf if answer.status == "unbounded" else zoomed * answer.x[-1]
-        if radius > _ZOOM * zoomed:
-            break
-    return radius
+    lower, upper = local.lower > -INFINITE, local.upper < INFINITE
+    rows = local.bounds_as_rows(lower, upper)
+    program = rows.with_column(np.concatenate([widths.rows, widths.bounds[lower], widths.bounds[upper]]))
+    cost = np.append(np.zeros(local.n), -1.0)
+    for solver in (simplex, interior_point) if rows.m <= _SIMPLEX_ROWS else (interior_point, simplex):
+        answer = solver(cost, program)
+        if answer.status in ("optimal", "unbounded"):
+            return answer.x[-1] if answer.status == "optimal" else np.inf
+    return None
 
 
-def _centre(region: Polyhedron, widths: _Widths, anchor: Array, origin: Array, radius: float) -> Array:
-    """The nearest point to `origin` with nearly this clearance: the solver's radius may be a little too large."""
+def _centre(region: Polyhedron, widths: _Widths, anchor: Array, radius: float) -> Array:
+    """The nearest point to `anchor` with nearly this clearance: the solver's radius may be a little too large."""
     local = _through(region, anchor, radius)
     for share in (1 - 1e-9, 1 - 1e-6, 1 - 1e-3, 0.5):
         lower, upper = local.lower + share * widths.bounds, local.upper - share * widths.bounds
         core = replace(local, rhs=local.rhs - share * widths.rows, lower=lower, upper=upper)
-        step = None if (lower > upper).any() else nearest(core, (origin - anchor) / radius).x
+        step = None if (lower > upper).any() else project(core, np.zeros(core.n))
         if step is not None and (centre := nearest(region, anchor + radius * step).x) is not None:
             return centre
     return anchor

@@ -1,16 +1,14 @@
 """The nearest point of a polyhedron, or the proof that it has none."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from rtrdfo._checks import as_vector
 from rtrdfo._types import Array, Matrix
 from rtrdfo.lp._newton import dual_newton
-from rtrdfo.lp._polyhedron import TOLERANCE, Bounds, Polyhedron, from_inequalities
+from rtrdfo.lp._polyhedron import TOLERANCE, Bounds, Polyhedron, from_inequalities, stack
 from rtrdfo.lp._solvers import Answer, active_set, interior_point, simplex
 
 _ROUNDS = 5  # each round of refinement gains at least six digits
@@ -50,20 +48,17 @@ def nearest_point(
 
 
 def nearest(region: Polyhedron, start: Array) -> Nearest:
-    if (x := project(region, start, quick_solver)) is not None:
+    if (x := project(region, start)) is not None:
         return Nearest(x)
     witness = decide(region, start)
     if witness.x is None:
         return witness
-    for solver in (quick_solver, _careful_solver):
-        if (x := project(region, start, solver, witness.x)) is not None:
-            return Nearest(x)
+    if (x := project(region, start, witness.x)) is not None:
+        return Nearest(x)
     raise ArithmeticError("the constraints have a solution, but are too ill-conditioned to project onto; rescale them")
 
 
-def project(
-    region: Polyhedron, start: Array, solver: Callable[[Polyhedron, float], Answer], witness: Array | None = None
-) -> Array | None:
+def project(region: Polyhedron, start: Array, witness: Array | None = None) -> Array | None:
     """The checked projection of `start`, or None if the solver finds none.
 
     Each round projects the last answer again, at the scale of what it still violates. A `witness`, which meets the
@@ -83,7 +78,7 @@ def project(
         # Shifting the rows has rounded them, so those through one vertex may no longer meet.
         rounding = TOLERANCE / 100 * region.scales(x, size) / unit
         loose = replace(local, rhs=local.rhs + np.where(local.equal, 0, rounding) * (x is not start))
-        answer = solver(loose, max(_ACCURACY, rounding[region.violations(inside).argmax()]))
+        answer = _least_norm(loose, max(_ACCURACY, rounding[region.violations(inside).argmax()]), witness is not None)
         if answer.status != "optimal":
             return None
         x = _snap(region, local, x + unit * answer.x, answer.x)
@@ -106,13 +101,16 @@ def decide(region: Polyhedron, start: Array) -> Nearest:
     raise ArithmeticError("the constraints are too ill-conditioned to find a solution or rule one out; rescale them")
 
 
-def quick_solver(local: Polyhedron, tolerance: float) -> Answer:
-    if local.n <= _ACTIVE_SET_VARIABLES:
-        return active_set(local, tolerance)
-    return dual_newton(local, tolerance)
+def _least_norm(local: Polyhedron, tolerance: float, known_nonempty: bool) -> Answer:
+    small = local.n <= _ACTIVE_SET_VARIABLES
+    answer = active_set(local, tolerance) if small else dual_newton(local, tolerance)
+    # DAQP seldom fails on a set that has points.
+    if answer.status == "optimal" or (small and not known_nonempty):
+        return answer
+    return _polished_interior_point(local, tolerance)
 
 
-def _careful_solver(local: Polyhedron, tolerance: float) -> Answer:
+def _polished_interior_point(local: Polyhedron, tolerance: float) -> Answer:
     """An interior point, made exact by Newton's method where that succeeds."""
     rhs, lower, upper = (np.where(side > _FAR, np.inf, side) for side in (local.rhs, -local.lower, local.upper))
     rough = interior_point(np.zeros(local.n), replace(local, rhs=rhs, lower=-lower, upper=upper), curvature=1.0)
@@ -130,16 +128,10 @@ def _snap(region: Polyhedron, local: Polyhedron, x: Array, step: Array) -> Array
 
 def _least_violation(local: Polyhedron, allowance: Array) -> Answer:
     """Minimize the t >= 0 by which each side of each row exceeds its allowance."""
-    matrix, equal = sparse.csr_array(local.matrix), local.equal
-    sides = sparse.vstack([matrix, -matrix[equal]])
-    elastic = Polyhedron(
-        sparse.hstack([sides, sparse.csr_array(-np.ones((sides.shape[0], 1)))], format="csr"),
-        np.concatenate([local.rhs + allowance, (allowance - local.rhs)[equal]]),
-        np.zeros(sides.shape[0], bool),
-        np.append(local.lower, 0.0),
-        np.append(local.upper, np.inf),
-    )
-    answer = simplex(np.append(np.zeros(local.n), 1.0), elastic)
+    equal = local.equal
+    rhs = np.concatenate([local.rhs + allowance, (allowance - local.rhs)[equal]])
+    sides = replace(local, matrix=stack([local.matrix, -local.matrix[equal]]), rhs=rhs, equal=np.zeros(rhs.size, bool))
+    answer = simplex(np.append(np.zeros(local.n), 1.0), sides.with_column(-np.ones(sides.m)))
     if answer.status != "optimal":
         return answer
     y = answer.y[: local.m]

@@ -14,7 +14,8 @@ from rtrdfo._types import Array, Matrix
 from rtrdfo.lp._polyhedron import Polyhedron, dense
 from rtrdfo.lp._solvers import Answer
 
-_STEPS = 40  # it takes 5 to 20 when it works; a long chain of rows can take one for each link
+_STEPS = 60  # it takes 5 to 20 on most problems
+_SPARSE_STEPS = 12  # a chain of rows can take a step for each link, and an interior point costs only about 20
 _RIDGE = 1e-11  # keeps dependent unit rows solvable, and is far below the least eigenvalue of a chain of 10,000
 _DENSE_ROWS = 200  # up to here a dense factor is quicker than a sparse one
 
@@ -22,7 +23,7 @@ _DENSE_ROWS = 200  # up to here a dense factor is quicker than a sparse one
 def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None) -> Answer:
     """Solve to `tolerance` on unit rows, from the multipliers `start`."""
     y = np.zeros(region.m) if start is None else region.tidy(start)
-    for _ in range(_STEPS):
+    for _ in range(_SPARSE_STEPS if _is_large_sparse(region.matrix) else _STEPS):
         pull = -(y @ region.matrix)
         x = region.clip(pull)
         excess = region.matrix @ x - region.rhs
@@ -47,7 +48,7 @@ def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None
 def gram_solver(rows: Matrix) -> Callable[[Array], Array]:
     """Solves with ``rows @ rows.T`` plus a ridge."""
     m, n = rows.shape
-    if sparse.issparse(rows) and m > _DENSE_ROWS:
+    if _is_large_sparse(rows):
         # One dense column would fill the product, but not this form, which needs no pivoting.
         system = sparse.block_array(
             [[-sparse.eye_array(n), rows.T], [rows, _RIDGE * sparse.eye_array(m)]], format="csc"
@@ -58,6 +59,10 @@ def gram_solver(rows: Matrix) -> Callable[[Array], Array]:
     gram[np.diag_indices(m)] += _RIDGE
     cholesky = linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
     return lambda rhs: linalg.cho_solve(cholesky, rhs, check_finite=False)
+
+
+def _is_large_sparse(rows: Matrix) -> bool:
+    return sparse.issparse(rows) and rows.shape[0] > _DENSE_ROWS
 
 
 def _ascend(region: Polyhedron, y: Array, direction: Array) -> Array:

@@ -119,6 +119,11 @@ class Polyhedron:
         free = np.full(self.n, np.inf)
         return Polyhedron(matrix, rhs, np.pad(self.equal, (0, rhs.size - self.m)), -free, free)
 
+    def with_column(self, column: Array) -> "Polyhedron":
+        """The same rows with one more variable, which is nonnegative."""
+        matrix = sparse.hstack([sparse.csr_array(self.matrix), sparse.csr_array(column[:, None])], format="csr")
+        return replace(self, matrix=matrix, lower=np.append(self.lower, 0.0), upper=np.append(self.upper, np.inf))
+
     def _corner(self, slopes: Array) -> Array:
         """Where within the bounds ``slopes·x`` is least."""
         return np.where(slopes > 0, self.lower, np.where(slopes < 0, self.upper, 0.0))

@@ -11,6 +11,7 @@ from rtrdfo._types import Array
 from rtrdfo.lp._polyhedron import INFINITE, Polyhedron, dense
 
 _HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+_PIVOTS = 1000  # with more rows and columns than this, an interior point and a crossover reach a vertex sooner
 _HIGHS_STATUS = {0: "optimal", 2: "infeasible", 3: "unbounded"}
 
 
@@ -30,9 +31,10 @@ def simplex(cost: Array, region: Polyhedron) -> Answer:
     equal, unequal = region.equal, ~region.equal & (region.rhs < INFINITE)
     rows = matrix[unequal], region.rhs[unequal], matrix[equal], region.rhs[equal]
     bounds = np.column_stack([region.lower / units, region.upper / units])
+    method = "highs-ipm" if min(region.m, region.n) > _PIVOTS else "highs"
     # Presolve can fail on rows that nearly cancel, and can take an unbounded problem for an infeasible one.
     for presolve in (True, False):
-        result = optimize.linprog(cost * units, *rows, bounds, options=_HIGHS_OPTIONS | {"presolve": presolve})
+        result = optimize.linprog(cost * units, *rows, bounds, method, options=_HIGHS_OPTIONS | {"presolve": presolve})
         if result.status == 0:
             y = np.zeros(region.m)
             y[unequal], y[equal] = -result.ineqlin.marginals, -result.eqlin.marginals
