@@ -6,7 +6,6 @@ through a sequence of convex ones, each with a proximal term around the last ans
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import daqp
@@ -45,10 +44,13 @@ class _Point(NamedTuple):
     ball_multiplier: float
 
 
-def solve_dense(c: Array, Q: Array, rows: Array, limits: Array, radius: float, slack: float) -> Solution:
+def solve_dense(
+    c: Array, Q: Array, rows: Array, limits: Array, radius: float, slack: float, start: Array | None = None
+) -> Solution:
     """Minimize ``x'Qx + c'x`` over ``rows @ x <= limits`` and the ball, letting a row be violated by `slack`.
 
-    The minimum is global if Q is positive semidefinite, or if it meets the bound. Otherwise it is local.
+    The minimum is global if Q is positive semidefinite, or if it meets the bound. Otherwise it is local: the one
+    reached from a feasible `start`, or without that the best of a few.
     """
     eigenvalues, vectors = eigen(Q)
     c = c @ vectors
@@ -61,10 +63,15 @@ def solve_dense(c: Array, Q: Array, rows: Array, limits: Array, radius: float, s
     limits = np.where(limits < -slack, limits, np.maximum(limits, 0.0))
     reachable = limits + slack < radius * row_lengths(rows)
     problem = _DiagonalProblem(eigenvalues, rows[reachable] @ vectors, limits[reachable], radius, slack)
-    start, multipliers[reachable] = problem.nearest_point()
-    if start is None:
-        return Solution(None, multipliers, 0.0, math.inf)
-    best, bound = problem.minimize(c, start, free.multiplier)
+    if start is not None:
+        centres = [start @ vectors]
+    else:
+        nearest, multipliers[reachable] = problem.nearest_point()
+        if nearest is None:
+            return Solution(None, multipliers, 0.0, math.inf)
+        along_least_eigenvector = radius * np.eye(1, len(c))[0]
+        centres = [nearest, along_least_eigenvector, -along_least_eigenvector]
+    best, bound = problem.minimize(c, centres, free.multiplier)
     multipliers[reachable] = best.multipliers
     return Solution(vectors @ best.x, multipliers, best.ball_multiplier, bound)
 
@@ -106,18 +113,22 @@ class _DiagonalProblem:
         if self.limits.min(initial=0.0) >= 0:
             return np.zeros(n), np.zeros(len(self.limits))
         multipliers = _least_distance(self.rows, self.limits, np.empty(0, dtype=np.intp))[1]
-        if self.limits @ multipliers + self.radius * (1 + 1e-13) * length(multipliers @ self.rows) < 0:
-            return None, multipliers
+        if not self._admits(self._face_of(multipliers).origin):
+            # Rounding may have emptied a set that has no interior.
+            self.limits = self.limits + self.slack / 2
+            multipliers = _least_distance(self.rows, self.limits, np.empty(0, dtype=np.intp))[1]
+            if self.limits @ multipliers + (self.radius + self.slack) * length(multipliers @ self.rows) < 0:
+                return None, multipliers
         return self._face_of(multipliers).origin, np.zeros(len(self.limits))
 
-    def minimize(self, c: Array, start: Array, ball_multiplier: float) -> tuple[_Point, float]:
-        """The best point found, which is never worse than the feasible `start`, and a lower bound."""
+    def minimize(self, c: Array, centres: list[Array], ball_multiplier: float) -> tuple[_Point, float]:
+        """The best point found from the `centres`, of which the first is feasible, and a lower bound."""
         least, largest = float(self.eigenvalues[0]), float(np.abs(self.eigenvalues).max())
         weight = max(0.0, length(c) / (_MAX_REACH * self.radius) - least, largest / _MAX_CONDITION - least)
         weight = max(weight, -1.001 * least)
-        best = _Point(start, self._value(c, start), np.zeros(len(self.limits)), 0.0)
+        best = _Point(centres[0], self._value(c, centres[0]), np.zeros(len(self.limits)), 0.0)
         bound = -math.inf
-        for centre in self._centres(start):
+        for centre in centres:
             point = self._descend(c, weight, centre, max(ball_multiplier - weight, 0.0))
             if point is not None and point.value <= best.value + _NEGLIGIBLE * abs(best.value):
                 best = point
@@ -126,13 +137,6 @@ class _DiagonalProblem:
             if least >= 0 or best.value - bound <= abs(best.value):
                 break
         return best, bound
-
-    def _centres(self, start: Array) -> Iterator[Array]:
-        yield start
-        for sign in (1, -1):
-            along_least_eigenvector = np.zeros(len(start))
-            along_least_eigenvector[0] = sign * self.radius
-            yield along_least_eigenvector
 
     def _descend(self, c: Array, weight: float, centre: Array, ball_multiplier: float) -> _Point | None:
         """Minimize the model plus ``weight * |x - centre|**2``, move the centre there, and repeat."""
@@ -149,8 +153,24 @@ class _DiagonalProblem:
                 point = jump._replace(multipliers=point.multipliers)
             if best is not None and point.value >= best.value - _NEGLIGIBLE * abs(best.value):
                 break
-            best, centre, ball_multiplier = point, point.x, point.ball_multiplier
+            # Proximal steps are short. The next centre is as far on as the rows and the model allow.
+            ways = [point.x - centre] if jump is None else [point.x - centre, jump.x - point.x, point.x - jump.x]
+            centre = min((self._line_search(c, point.x, way) for way in ways), key=lambda x: self._value(c, x))
+            best, ball_multiplier = point, point.ball_multiplier
         return best
+
+    def _line_search(self, c: Array, x: Array, way: Array) -> Array:
+        """The lowest feasible point on the ray from the feasible point `x`."""
+        squared, along, rises = float(way @ way), float(x @ way), self.rows @ way
+        if not squared > 0:
+            return x
+        reach = (math.sqrt(along**2 + squared * max(self.radius**2 - x @ x, 0.0)) - along) / squared
+        blocking = rises > self.slack
+        reach = ((self.limits - self.rows @ x)[blocking] / rises[blocking]).min(initial=reach)
+        slope, curvature = way @ (c + 2 * self.eigenvalues * x), way @ (self.eigenvalues * way)
+        if curvature > 0:
+            reach = min(reach, -slope / (2 * curvature))
+        return x + reach * way if reach > 0 and slope + reach * curvature < 0 else x
 
     def _minimize_convex(self, c: Array, weight: float, ball_multiplier: float) -> _Point | None:
         """Minimize with ``Q + weight * I``, which is positive definite, from a guess at the ball's multiplier."""

@@ -1,105 +1,109 @@
 """The guided method: solve in the span of P, bound the optimum in the full space, grow P, and repeat."""
 
 import math
-from collections.abc import Callable
+from collections import deque
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from rtrdfo import projections
 from rtrdfo._types import Array, Mask
+from rtrdfo.subproblem._barrier import central_path
 from rtrdfo.subproblem._bound import Estimate, prove
 from rtrdfo.subproblem._curvature import curvature_floor
+from rtrdfo.subproblem._face import Factorable
 from rtrdfo.subproblem._guide import Guide
 from rtrdfo.subproblem._interior import Ball, inner_ball, pull_inside
 from rtrdfo.subproblem._model import DiagonalPlusLowRank
-from rtrdfo.subproblem._problem import Problem, Step, is_closed, length
+from rtrdfo.subproblem._problem import DEFAULT_DIM, NUMERICAL_TROUBLE, Problem, Settings, Step
 from rtrdfo.subproblem._subspace import Subspace
 
 # Random rows rarely help, but they leave a saddle point that symmetry hides from every other direction.
 _RANDOM_ROWS = 2
-# The guide's face usually settles within this many steps.
-_GUIDE_STEPS = 10
+# After this many rounds, a dense convex Q has shown itself ill-conditioned enough to be worth factoring.
+_ROUNDS_BEFORE_FACTORING = 6
+_MAX_ROUNDS = 100
 # The search has stalled when this many rounds closed less than this share of the gap.
-_STALL_ROUNDS, _STALL_SHARE = 5, 1e-2
+_STALL_ROUNDS, _STALL_SHARE = 2, 1e-2
 # A tight problem that closes less than this share of the gap is held back by its rows.
 _BLOCKED_SHARE = 0.1
 # When P is rebuilt, it keeps this many of the latest directions.
 _KEPT_DIRECTIONS = 8
 
 
-class Settings(NamedTuple):
-    tol: float
-    dim: int
-    rounds: int
-    projection: str
-    directions: Array | None
-    ball: Callable[[], tuple[Array, float]] | None
-
-
 class Growth:
     """The state of one solve. `x` is always feasible, and `proof` always valid."""
 
-    def __init__(self, problem: Problem, start: Array, settings: Settings, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, start: Array, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
         self.x, self.value, self.proof = start, problem.value(start), problem.no_proof()
-        self.floor = curvature_floor(problem.Q, rng)
+        self.floor = curvature_floor(problem.Q, settings.rng)
         self.guide = Guide(problem)
         self.space: Subspace | None = None
-        self.directions = self._first_directions(rng)
+        self.directions = self._first_directions()
+        self.gaps: list[float] = []
         self.fullness, self.relaxation = math.nan, math.inf
 
     def run(self) -> Step:
-        gaps = []
-        latest = self._consult_guide()
-        residual: list[Array] = []
-        for _ in range(self.settings.rounds):
-            gap = self.value - self.proof.bound
-            space = self._grow([latest.x - self.x, *residual], self._pinned(latest))
-            tight = space.solve(self.x)
-            self._record(tight)
-            if self._is_closed(self.value):
-                break
-            if self._is_blocked(tight, gap) and self._ball is not None:
-                tight = self._solve_relaxed(space, self._ball, latest)
-            gaps.append(self.value - self.proof.bound)
-            if self._is_closed(self.value) or _has_stalled(gaps):
-                break
-            residual = [self._residual(tight)]
-            latest = self._consult_guide()
-        step = self.problem.step(self.x, self.proof, space.dim, self.settings.tol)
+        with suppress(*NUMERICAL_TROUBLE):
+            self._search()
+        step = self.problem.step(self.x, self.proof, self.space.dim if self.space else 0, self.settings.tol)
         return replace(step, fullness=self.fullness, failure_probability=self.floor.failure_probability)
 
-    def _first_directions(self, rng: np.random.Generator) -> list[Array]:
+    def _search(self) -> None:
+        for _ in range(_MAX_ROUNDS):
+            target = self._consult_guide()
+            gap = self.value - self.proof.bound
+            space = self._grow_toward(target)
+            answer = space.solve(self.x)
+            self._record(answer)
+            if self._is_blocked(answer, gap) and self._ball is not None:
+                answer = self._solve_relaxed(space, self._ball)
+            self.gaps.append(self.value - self.proof.bound)
+            if self._is_closed() or self._has_stalled():
+                return
+            self.directions.insert(0, self._residual(answer))
+
+    def _first_directions(self) -> list[Array]:
         n, settings = len(self.x), self.settings
         given = [] if settings.directions is None else settings.directions
         descent = [] if self.floor.descent is None else [self.floor.descent]
-        random = projections.draw(settings.projection, min(_RANDOM_ROWS, n), n, rng).toarray()
+        random = projections.draw(settings.projection, min(_RANDOM_ROWS, n), n, settings.rng).toarray()
         return [self.problem.c, *descent, *given, *random]
 
     def _consult_guide(self) -> Estimate:
-        """The guide needs a convex structured model, so it gets the nearest one with the same gradient at x."""
-        Q = self.problem.Q
-        if not isinstance(Q, DiagonalPlusLowRank):
-            probe = self.directions[0]
-            curvature = abs(probe @ (Q @ probe)) / (probe @ probe) if probe.any() else 0.0
-            Q = DiagonalPlusLowRank.from_diagonal(np.full(len(self.x), curvature))
-        elif (least := self.floor.diagonal.min()) < 0:
-            Q = replace(Q, diagonal=Q.diagonal - least)
+        """Newton's step for the convex stand-in of the model that has the same gradient at x."""
+        Q, previous = self._convex_stand_in(), self.x
         c = self.problem.c if Q is self.problem.Q else self.problem.gradient(self.x) - 2 * (Q @ self.x)
-        estimate = self.guide.advance(c, Q, _GUIDE_STEPS)
-        previous = self.x
-        self._record(estimate)
+        estimates = []
+        if not self.guide.settled:
+            for point in deque(central_path(self.problem._replace(c=c, Q=Q)), maxlen=1):
+                self.guide.restart(point)
+                estimates.append(point.estimate)
+        estimates.insert(0, self.guide.advance(c, Q))
+        for estimate in estimates:
+            if not self._is_closed():
+                self._record(estimate)
         if self.x is not previous:
             self.directions.insert(0, self.x - previous)
-        return estimate
+        return estimates[0 if self.guide.settled else -1]
+
+    def _convex_stand_in(self) -> Factorable:
+        Q, least = self.problem.Q, self.floor.diagonal.min()
+        if isinstance(Q, DiagonalPlusLowRank):
+            return Q if least >= 0 else replace(Q, diagonal=Q.diagonal - least)
+        if isinstance(Q, np.ndarray) and self.floor.descent is None and len(self.gaps) >= _ROUNDS_BEFORE_FACTORING:
+            return Q
+        probe = self.directions[0]
+        curvature = abs(probe @ (Q @ probe)) / (probe @ probe) if probe.any() else 0.0
+        return DiagonalPlusLowRank.from_diagonal(np.full(len(self.x), curvature))
 
     def _record(self, estimate: Estimate) -> None:
         """Keep the point if it is the best feasible one, and the multipliers if they give the best bound."""
         self._offer(estimate.x)
-        if not self._is_closed(self.value):
+        if not self._is_closed():
             proof = prove(self.problem, self.floor.diagonal, estimate)
             self.proof = proof if proof.bound > self.proof.bound else self.proof
 
@@ -107,9 +111,8 @@ class Growth:
         if (value := self.problem.value(x)) < self.value and self.problem.admits(x):
             self.x, self.value = x, value
 
-    def _is_closed(self, value: float) -> bool:
-        rounding = 1e-14 * length(self.problem.c) * self.problem.radius if value == 0 else 0.0
-        return is_closed(value, self.proof.bound + rounding, self.settings.tol)
+    def _is_closed(self) -> bool:
+        return self.problem.is_closed(self.value, self.proof.bound, self.settings.tol)
 
     def _residual(self, estimate: Estimate) -> Array:
         """The gradient of the Lagrangian, reversed: where the projected answer is most wrong."""
@@ -123,9 +126,9 @@ class Growth:
         on_bound = (self.x == self.problem.lower) | (self.x == self.problem.upper)
         return on_bound & (target.x == self.x) & (self._residual(target) == 0)
 
-    def _grow(self, directions: list[Array], pinned: Mask) -> Subspace:
-        space, limit = self.space, self.settings.dim
-        self.directions = [*directions, *self.directions]
+    def _grow_toward(self, target: Estimate) -> Subspace:
+        space, pinned, limit = self.space, self._pinned(target), self.settings.dim or DEFAULT_DIM
+        self.directions.insert(0, target.x - self.x)
         if space is None or space.dim + len(self.directions) > limit or (pinned != space.pinned).any():
             space = self.space = Subspace(self.problem, pinned)
         space.grow([*self.directions, self.x], limit)
@@ -133,15 +136,19 @@ class Growth:
         return space
 
     def _is_blocked(self, tight: Estimate, gap: float) -> bool:
-        rows_are_active = tight.multipliers[: self.problem.inequalities].any()
-        return bool(rows_are_active) and self.value - self.proof.bound > (1 - _BLOCKED_SHARE) * gap
+        """Whether the rows kept the tight problem from closing the gap."""
+        if self._is_closed() or not tight.multipliers[: self.problem.inequalities].any():
+            return False
+        if self.floor.descent is not None:  # the gap of an indefinite model need not close at all
+            return self.value >= 0
+        return self.value - self.proof.bound > (1 - _BLOCKED_SHARE) * gap
 
     @cached_property
     def _ball(self) -> Ball | None:
         hint = None if self.settings.ball is None else Ball(*self.settings.ball())
         return inner_ball(self.problem, self.x, hint)
 
-    def _solve_relaxed(self, space: Subspace, ball: Ball, target: Estimate) -> Estimate:
+    def _solve_relaxed(self, space: Subspace, ball: Ball) -> Estimate:
         """Solve the relaxed problem and repair its answer, with less relaxation until P is what limits it."""
         self.fullness = ball.radius
         self.relaxation = min(self.relaxation, ball.radius)
@@ -152,12 +159,18 @@ class Growth:
             self._record(relaxed)
             self._offer(repaired)
             # The gap has two parts: the repair, which shrinks with the relaxation, and what P lacks.
-            if repair_bound <= self.problem.value(relaxed.x) - self.proof.bound or self._is_closed(self.value):
+            if repair_bound <= self.problem.value(relaxed.x) - self.proof.bound or self._is_closed():
                 break
             self.relaxation /= 4
         self.directions.insert(0, ball.centre - through)
         return relaxed
 
-
-def _has_stalled(gaps: list[float]) -> bool:
-    return len(gaps) > _STALL_ROUNDS and not gaps[-1] < (1 - _STALL_SHARE) * gaps[-1 - _STALL_ROUNDS]
+    def _has_stalled(self) -> bool:
+        if self.floor.descent is None and not isinstance(self.problem.Q, DiagonalPlusLowRank):
+            rounds = _ROUNDS_BEFORE_FACTORING + _STALL_ROUNDS
+        else:
+            rounds = _STALL_ROUNDS
+        if len(self.gaps) <= rounds:
+            return False
+        progress = self.gaps[-1 - rounds] - self.gaps[-1]
+        return not progress > min(_STALL_SHARE * self.gaps[-1], self.settings.tol * abs(self.value))

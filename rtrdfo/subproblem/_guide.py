@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array, Mask
+from rtrdfo.subproblem._barrier import PathPoint
 from rtrdfo.subproblem._bound import Estimate
-from rtrdfo.subproblem._face import FaceSystem
-from rtrdfo.subproblem._model import DiagonalPlusLowRank
+from rtrdfo.subproblem._face import Factorable, face_system, least_shift
 from rtrdfo.subproblem._problem import AIM, Problem, length
 
 # The curvature is kept above this share of |c| / radius, so that a linear model has a Newton step.
@@ -22,6 +22,7 @@ _SETTLED = 1e-2
 _MAX_REFINEMENTS = 4
 # After this many steps without a new low in the number of corrections, the rule is taken to be cycling.
 _PATIENCE = 3
+_MAX_STEPS = 25
 
 
 class Guide:
@@ -35,33 +36,42 @@ class Guide:
         self._at_lower = ~self._movable | ((problem.lower >= 0) & (problem.c >= 0))
         self._at_upper = ~self._at_lower & (problem.upper <= 0) & (problem.c <= 0)
         self._ball_multiplier: float | None = None
-        self._fewest_corrections, self._steps_since = math.inf, 0
+        self._multipliers = np.zeros(len(problem.limits))
+        self.settled = True
 
-    def advance(self, c: Array, Q: DiagonalPlusLowRank, steps: int) -> Estimate:
-        """Move toward the minimizer of ``x'Qx + c'x``, for a positive semidefinite Q."""
+    def restart(self, point: PathPoint) -> None:
+        """Take the face from `point`. Where dependent rows leave a choice of multipliers, stay near its own."""
+        (_, self._multipliers, self._ball_multiplier), self._active, self._at_lower, self._at_upper = point
+
+    def advance(self, c: Array, Q: Factorable) -> Estimate:
+        """Move toward the minimizer of ``x'Qx + c'x``, for a convex Q, and note in `settled` if it got there."""
         radius = self._problem.radius
-        least = max(0.0, _LEAST_CURVATURE * length(c) / radius - float(Q.diagonal.min()), 1e-150)
+        least = least_shift(Q, _LEAST_CURVATURE * length(c) / radius)
         if self._ball_multiplier is None:
             pull = np.where(self._at_lower | self._at_upper, 0.0, c)
             self._ball_multiplier = length(pull) / (2 * radius) - pull @ (Q @ pull) / (pull @ pull)
-        for _ in range(steps):
+        fewest, steps_since = math.inf, 0
+        for _ in range(_MAX_STEPS):
             shift = self._ball_multiplier if self._ball_multiplier > least else least
             estimate, change = self._newton_step(c, Q, shift, least)
             self._ball_multiplier = estimate.ball_multiplier
-            if not self._correct_face(c, Q, estimate) and change <= _SETTLED:
-                self._fewest_corrections = math.inf
+            corrections = self._correct_face(c, Q, estimate)
+            self.settled = not corrections and change <= _SETTLED
+            if corrections:
+                fewest, steps_since = (corrections, 0) if corrections < fewest else (fewest, steps_since + 1)
+            if self.settled or steps_since >= _PATIENCE:
                 break
         x, multipliers, ball_multiplier = estimate
         multipliers = np.where(self._equality, multipliers, np.maximum(multipliers, 0.0))
         return Estimate(self._problem.land(x), multipliers, ball_multiplier if ball_multiplier > least else 0.0)
 
-    def _newton_step(self, c: Array, Q: DiagonalPlusLowRank, shift: float, least: float) -> tuple[Estimate, float]:
+    def _newton_step(self, c: Array, Q: Factorable, shift: float, least: float) -> tuple[Estimate, float]:
         """The minimizer on the face, and the relative change in curvature that it took to reach the sphere."""
         problem = self._problem
         rows, limits = problem.rows[self._active], problem.limits[self._active]
-        system = FaceSystem(Q, shift, ~(self._at_lower | self._at_upper), rows)
+        system = face_system(Q, shift, ~(self._at_lower | self._at_upper), rows)
         x = np.where(self._at_lower, problem.lower, np.where(self._at_upper, problem.upper, 0.0))
-        y = np.zeros(len(limits))
+        y = 0.5 * self._multipliers[self._active]
         for _ in range(_MAX_REFINEMENTS):
             dx, dy = system.solve(-0.5 * c - Q @ x - shift * x - y @ rows, limits - rows @ x)
             x, y = x + dx, y + dy
@@ -80,8 +90,8 @@ class Guide:
         multipliers[self._active] = 2 * y
         return Estimate(x, multipliers, shift), abs(change)
 
-    def _correct_face(self, c: Array, Q: DiagonalPlusLowRank, estimate: Estimate) -> bool:
-        """Apply the active-set rule, and say whether the face changed."""
+    def _correct_face(self, c: Array, Q: Factorable, estimate: Estimate) -> int:
+        """Apply the active-set rule, and count the constraints that it finds misplaced."""
         problem = self._problem
         x, multipliers, ball_multiplier = estimate
         force = c + 2 * (Q @ x + ball_multiplier * x) + multipliers @ problem.rows
@@ -92,24 +102,13 @@ class Guide:
         slack = ~self._equality & (multipliers < -rounding)
         loose = self._movable & ((self._at_lower & (force < -rounding)) | (self._at_upper & (force > rounding)))
 
-        joining = np.count_nonzero(violated) + np.count_nonzero(below | above)
-        corrections = joining + np.count_nonzero(slack) + np.count_nonzero(loose)
-        if not corrections:
-            return False
-        self._steps_since = 0 if corrections < self._fewest_corrections else self._steps_since + 1
-        self._fewest_corrections = min(corrections, self._fewest_corrections)
-        consistent = np.abs(excess[self._active]).max(initial=0.0) <= 1e-8 * problem.radius
-        # A cycle is broken by letting nothing leave until the step is feasible.
-        if self._steps_since < _PATIENCE or not joining or not consistent:
-            self._active &= ~slack
-            self._at_lower &= ~loose
-            self._at_upper &= ~loose
-        self._at_lower |= below
-        self._at_upper |= above
-        if violated.any():
+        self._active = self._active & ~slack
+        self._at_lower = (self._at_lower & ~loose) | below
+        self._at_upper = (self._at_upper & ~loose) | above
+        if violated.any():  # more rows than free variables would leave no point on the face
             freedom = len(x) - np.count_nonzero(self._at_lower | self._at_upper) - np.count_nonzero(self._active)
             self._active |= _largest(excess, violated, max(1, freedom // 2))
-        return True
+        return int(np.count_nonzero(violated | slack) + np.count_nonzero(below | above | loose))
 
 
 def _toward_sphere(x: Array, rate: Array, radius: float, shift: float, least: float) -> tuple[float, float]:

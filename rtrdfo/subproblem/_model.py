@@ -38,3 +38,9 @@ def to_dense(matrix: Matrix) -> Array:
     if isinstance(matrix, np.ndarray):
         return matrix
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix @ np.eye(matrix.shape[1])
+
+
+def scaled(matrix: Matrix, factor: float) -> Matrix:
+    if isinstance(matrix, DiagonalPlusLowRank):
+        return DiagonalPlusLowRank(factor * matrix.diagonal, matrix.factors, factor * matrix.core)
+    return factor * matrix

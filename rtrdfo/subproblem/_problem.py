@@ -1,13 +1,14 @@
 """One subproblem with its rows scaled to unit length, and the checks that every step passes in the full space."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from rtrdfo._types import Array, Matrix
+from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.subproblem._model import DiagonalPlusLowRank, to_dense
 
 # A unit row may be violated by this share of the radius. The solvers aim at a quarter of it, so that
@@ -16,8 +17,14 @@ FEASIBILITY = 1e-12
 AIM = FEASIBILITY / 4
 # An entry this near a bound, as a share of the step's length, was meant to be on it.
 _LANDING = 1e-13
+# A gap of this share of the value is rounding.
+_ROUNDING = 1e-13
 # Below this many entries, the overhead of a sparse product exceeds the whole of a dense one.
 _DENSE_ENTRIES = 200_000
+# Rows of P beyond this many cost more in the projected problem than they save in rounds.
+DEFAULT_DIM = 50
+# What LAPACK, SuperLU, NNLS and Python's own floats raise on singular or overflowing input.
+NUMERICAL_TROUBLE = (ArithmeticError, RuntimeError, ValueError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +56,19 @@ class Step:
     bound_multipliers: Array
     fullness: float = math.nan
     failure_probability: float = 0.0
+
+
+class Settings(NamedTuple):
+    """The arguments of `solve_unchecked` that are not part of the problem."""
+
+    tol: float
+    dim: int | None
+    projection: str
+    guided: bool
+    eps: float
+    directions: Array | None
+    ball: Callable[[], tuple[Array, float]] | None
+    rng: np.random.Generator
 
 
 class Proof(NamedTuple):
@@ -91,6 +111,24 @@ class Problem(NamedTuple):
         near = np.minimum(above_lower, below_upper) <= margin
         return np.where(near, np.where(above_lower < below_upper, self.lower, self.upper), x)
 
+    def shorten(self, inside: Array, x: Array) -> Array:
+        """The last point of the ball on the way from `inside` to `x`."""
+        if length(x) <= self.radius:
+            return x
+        way = x - inside
+        along, room = inside @ way, max(self.radius**2 - inside @ inside, 0.0)
+        return self.clip(inside + way * (math.sqrt(along**2 + room * (way @ way)) - along) / (way @ way))
+
+    def reachable(self) -> Mask:
+        """Which inequality rows cut the ball. A row of zeros does not."""
+        count = self.inequalities
+        return (self.limits[:count] < self.radius) & (abs(self.rows[:count]).sum(axis=1) > 0)
+
+    def depth(self, x: Array) -> float:
+        """The distance from `x` to the nearest inequality row that cuts the ball, and at most the radius."""
+        slack = (self.limits - self.rows @ x)[: self.inequalities]
+        return float(slack[self.reachable()].min(initial=self.radius))
+
     def violation(self, x: Array) -> float:
         """The largest violation of a row."""
         if not len(self.limits):
@@ -101,6 +139,14 @@ class Problem(NamedTuple):
     def admits(self, x: Array) -> bool:
         """Whether `x`, which is within its bounds, satisfies the rows and the ball."""
         return length(x) <= self.radius * (1 + FEASIBILITY) and self.violation(x) <= FEASIBILITY * self.radius
+
+    def is_closed(self, value: float, bound: float, tol: float) -> bool:
+        """Whether `value` is within the share `tol` of the optimum, which lies between it and `bound`."""
+        gap = value - bound
+        if gap <= (tol + _ROUNDING) * abs(value):
+            return True
+        # No share of an optimum of 0 can be reached, except by luck in rounding.
+        return max(abs(value), gap) <= _ROUNDING * length(self.c) * self.radius
 
     def no_proof(self) -> Proof:
         return Proof(-math.inf, np.zeros(len(self.limits)), np.zeros(len(self.c)))
@@ -113,8 +159,8 @@ class Problem(NamedTuple):
             status: Literal["infeasible", "unknown"] = "infeasible" if proof.bound == math.inf else "unknown"
             return Step(self.clip(np.zeros(len(self.c))), math.inf, proof.bound, dim, status, *duals)
         value = self.value(x)
-        bound = min(proof.bound, value)
-        return Step(x, value, bound, dim, "optimal" if is_closed(value, bound, tol) else "feasible", *duals)
+        bound = -math.inf if math.isnan(proof.bound) else min(proof.bound, value)
+        return Step(x, value, bound, dim, "optimal" if self.is_closed(value, bound, tol) else "feasible", *duals)
 
 
 def assemble(
@@ -150,11 +196,6 @@ def _unit_rows(blocks: list[Matrix], entries: int) -> tuple[Matrix, Array]:
     norms[norms == 0] = 1.0
     rows /= norms[:, None]
     return rows, norms
-
-
-def is_closed(value: float, bound: float, tol: float) -> bool:
-    """Whether `value` is within the share `tol` of the optimum, which lies between it and `bound`."""
-    return value - bound <= tol * abs(value)
 
 
 def length(x: Array) -> float:

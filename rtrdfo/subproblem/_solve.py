@@ -1,14 +1,86 @@
-"""The entry points."""
+"""The entry points, and the choice of method."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from rtrdfo._types import Array, Matrix
+from rtrdfo._checks import as_count, as_positive
+from rtrdfo._types import Array, Matrix, Seed
+from rtrdfo.subproblem._arguments import check_bounds, check_eps, check_family, check_model, check_rows
+from rtrdfo.subproblem._blind import solve_blindly
 from rtrdfo.subproblem._exact import solve_exactly
-from rtrdfo.subproblem._grow import Growth, Settings
-from rtrdfo.subproblem._interior import nearest_feasible
-from rtrdfo.subproblem._problem import Step, assemble
+from rtrdfo.subproblem._grow import Growth
+from rtrdfo.subproblem._interior import feasible_start
+from rtrdfo.subproblem._model import scaled
+from rtrdfo.subproblem._problem import NUMERICAL_TROUBLE, Problem, Settings, Step, assemble
+
+# Up to these sizes, P = I is quicker than growing P. A dense Q has no cheap Newton step to guide the growth.
+_SMALL, _SMALL_IF_DENSE = 30, 100
+# Up to this size, P = I takes a fraction of a second. It is the last resort, and the first where rows far
+# outnumber variables.
+_AFFORDABLE = 500
+_MANY_ROWS_PER_VARIABLE = 4
+# Products of a few numbers up to this size, or down to its inverse, stay within the range of a float.
+_SAFE_MAGNITUDE = 1e30
+
+
+def solve(
+    c: object,
+    Q: object,
+    A: object = None,
+    b: object = None,
+    *,
+    radius: float = 1.0,
+    dim: int | None = None,
+    seed: Seed = None,
+    bounds: object = None,
+    A_eq: object = None,
+    b_eq: object = None,
+    tol: float = 1e-2,
+    projection: str = "gaussian",
+    guided: bool = True,
+    eps: float = 0.1,
+) -> Step:
+    """Minimize ``x'Qx + c'x`` subject to ``A x <= b``, ``A_eq x = b_eq``, `bounds` and ``|x| <= radius``.
+
+    Args:
+        c: The linear term.
+        Q: None, a dense or sparse matrix, a `DiagonalPlusLowRank`, or a symmetric SciPy `LinearOperator`.
+            It may be indefinite.
+        A, b, A_eq, b_eq: Dense or sparse rows and their right sides, or None. Rows may be dependent.
+        radius: The radius of the trust region.
+        dim: The most rows that P may have. By default 50, or n where that is quicker.
+        seed: Fixes the random rows.
+        bounds: A `scipy.optimize.Bounds`, or one (low, high) pair a variable, with None for no bound.
+        tol: Stop once the value is within this share of the lower bound.
+        projection: The family of the random rows, one of `rtrdfo.projections.FAMILIES`.
+        guided: If false, solve the tight problem once, in `dim` random rows.
+        eps: The share by which the tight problem shrinks the ball, if `guided` is false.
+    """
+    c, Q = check_model(c, Q)
+    A, b = check_rows("A", A, "b", b, len(c))
+    A_eq, b_eq = check_rows("A_eq", A_eq, "b_eq", b_eq, len(c))
+    lower, upper = check_bounds(bounds, len(c))
+    return solve_unchecked(
+        c,
+        Q,
+        radius=as_positive("radius", radius),
+        rng=np.random.default_rng(seed),
+        A=A,
+        b=b,
+        lower=lower,
+        upper=upper,
+        A_eq=A_eq,
+        b_eq=b_eq,
+        tol=as_positive("tol", tol, allow_zero=True),
+        dim=None if dim is None else as_count("dim", dim),
+        projection=check_family(projection),
+        guided=guided,
+        eps=check_eps(eps),
+    )
 
 
 def solve_unchecked(
@@ -29,22 +101,67 @@ def solve_unchecked(
     dim: int | None = None,
     projection: str = "gaussian",
     guided: bool = True,
+    eps: float = 0.1,
 ) -> Step:
-    """Solve the subproblem, for arguments that are known to be clean."""
-    problem = assemble(c, Q, radius, (lower, upper), (A, b), (A_eq, b_eq))
+    """`solve`, for float arrays of the right shapes and a symmetric Q. Numerical trouble never raises.
+
+    The rows of `directions` seed P. `ball` gives the centre and radius of a feasible ball, which may reach beyond
+    the trust region. It is called at most once, and only if a relaxed step needs repair.
+    """
+    settings = Settings(tol, dim, projection, guided, eps, directions, ball, rng)
     with np.errstate(all="ignore"):
-        n = len(c)
-        may_be_exact = n <= 500 and (dim is None or dim >= n)
-        if not (may_be_exact and n <= (100 if isinstance(Q, np.ndarray) else 30)):
-            start, proof = nearest_feasible(problem)
-            if start is None:
-                step = problem.step(None, proof, 0, tol)
-            else:
-                settings = Settings(tol, dim or 60, 10 if may_be_exact else 100, projection, directions, ball)
-                step = Growth(problem, start, settings, rng).run()
-            if not may_be_exact or step.status in ("optimal", "infeasible"):
+        problem = assemble(c, Q, radius, (lower, upper), (A, b), (A_eq, b_eq))
+        slope = float(np.abs(c).max()) or 1.0
+        if all(1 / _SAFE_MAGNITUDE < size < _SAFE_MAGNITUDE for size in (slope, radius)):
+            return _solve(problem, settings)
+        return _solve_rescaled(problem, settings, slope)
+
+
+def _solve(problem: Problem, settings: Settings) -> Step:
+    n = len(problem.c)
+    may_be_exact = settings.guided and n <= _AFFORDABLE and (settings.dim is None or settings.dim >= n)
+    is_small = n <= (_SMALL_IF_DENSE if isinstance(problem.Q, np.ndarray) else _SMALL)
+    methods = [_solve_projected]
+    if may_be_exact:
+        methods.insert(0 if is_small or len(problem.limits) > _MANY_ROWS_PER_VARIABLE * n else 1, _solve_in_full)
+    for method in methods:
+        with suppress(*NUMERICAL_TROUBLE):
+            if (step := method(problem, settings)).status != "unknown":
                 return step
-        x, proof = solve_exactly(problem)
-        if x is None and problem.admits(origin := problem.clip(np.zeros(len(c)))):
-            x = origin
-        return problem.step(x, proof, len(c), tol)
+    origin = problem.clip(np.zeros(n))
+    return problem.step(origin if problem.admits(origin) else None, problem.no_proof(), 0, settings.tol)
+
+
+def _solve_in_full(problem: Problem, settings: Settings) -> Step:
+    return problem.step(*solve_exactly(problem), len(problem.c), settings.tol)
+
+
+def _solve_projected(problem: Problem, settings: Settings) -> Step:
+    start, proof = feasible_start(problem)
+    if start is None:
+        return problem.step(None, proof, 0, settings.tol)
+    return Growth(problem, start, settings).run() if settings.guided else solve_blindly(problem, start, settings)
+
+
+def _solve_rescaled(problem: Problem, settings: Settings, slope: float) -> Step:
+    """Solve in units that bring the radius and the slope near 1. Powers of two change no digit."""
+    unit, force = (math.ldexp(0.5, math.frexp(size)[1]) for size in (problem.radius, slope))
+    rescaled = problem._replace(
+        c=problem.c / force,
+        Q=scaled(problem.Q, unit / force),
+        radius=problem.radius / unit,
+        lower=problem.lower / unit,
+        upper=problem.upper / unit,
+        limits=problem.limits / unit,
+    )
+    step = _solve(rescaled, settings._replace(ball=None))
+    return replace(
+        step,
+        x=problem.clip(step.x * unit),
+        value=step.value * unit * force,
+        lower_bound=step.lower_bound * unit * force,
+        multipliers=step.multipliers * force,
+        eq_multipliers=step.eq_multipliers * force,
+        bound_multipliers=step.bound_multipliers * force,
+        fullness=step.fullness * unit,
+    )

@@ -8,9 +8,9 @@ import numpy as np
 from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.subproblem._bound import Estimate
 from rtrdfo.subproblem._dense import solve_dense
-from rtrdfo.subproblem._face import FaceSystem
+from rtrdfo.subproblem._face import StructuredSystem
 from rtrdfo.subproblem._model import DiagonalPlusLowRank
-from rtrdfo.subproblem._problem import AIM, Problem, length
+from rtrdfo.subproblem._problem import AIM, Problem, length, row_lengths
 
 # A direction with less than this share of its length outside the span of P is only rounding there.
 _NEW_SHARE = 1e-10
@@ -28,9 +28,12 @@ class Subspace:
         self._rows, self._equalities = problem.rows[:count], problem.rows[count:]
         self._P, self._PQ, self._PA = np.empty((0, n)), np.empty((0, n)), np.empty((0, count))
         self._watched: Indices = np.empty(0, dtype=np.intp)
+        self._tolerance = 0.1 * AIM * problem.radius  # small, because violations add up over the rounds
         self._projector = None
         if count < len(problem.limits):
-            self._projector = FaceSystem(DiagonalPlusLowRank.from_diagonal(np.ones(n)), 0.0, ~pinned, self._equalities)
+            self._projector = StructuredSystem(
+                DiagonalPlusLowRank.from_diagonal(np.ones(n)), 0.0, ~pinned, self._equalities
+            )
 
     @property
     def dim(self) -> int:
@@ -38,14 +41,23 @@ class Subspace:
 
     def grow(self, directions: Iterable[Array], limit: int) -> None:
         """Add what is new in each direction as a row, while there are fewer than `limit`."""
-        P, old = self._P, self.dim
+        P = self._P
         for direction in directions:
             if len(P) < limit and (row := self._new_part(direction, P)) is not None:
                 P = np.concatenate([P, row[None]])
-        if len(P) > old:
-            self._P = P
-            self._PQ = np.concatenate([self._PQ, (self._problem.Q @ P[old:].T).T])
-            self._PA = np.concatenate([self._PA, (self._rows @ P[old:].T).T])
+        if len(P) > self.dim:
+            self._extend_to(P)
+
+    def adopt(self, P: Array) -> None:
+        """Start from these rows without making them orthonormal, after which only `minimize` applies."""
+        tangents = np.array([self._tangent(row)[0] for row in np.where(self.pinned, 0.0, P)])
+        self._extend_to(tangents[row_lengths(tangents) > _NEW_SHARE * row_lengths(P)])
+
+    def _extend_to(self, P: Array) -> None:
+        new = P[self.dim :].T
+        self._P = P
+        self._PQ = np.concatenate([self._PQ, (self._problem.Q @ new).T])
+        self._PA = np.concatenate([self._PA, (self._rows @ new).T])
 
     def _new_part(self, direction: Array, P: Array) -> Array | None:
         row = np.where(self.pinned, 0.0, direction)
@@ -72,10 +84,14 @@ class Subspace:
 
     def solve(self, through: Array, relaxation: float = 0.0) -> Estimate:
         """Minimize over ``through + P'u``, for a feasible point `through`, with `relaxation` added to b."""
+        start = self._P @ through
+        room = math.sqrt(start @ start + max(self._problem.radius**2 - through @ through, 0.0))
+        return self.minimize(through, start, room, relaxation)
+
+    def minimize(self, through: Array, start: Array, room: float, relaxation: float = 0.0) -> Estimate:
+        """Minimize over ``through + P'(u - start)`` with ``|u| <= room``."""
         problem, P = self._problem, self._P
-        start = P @ through
         offset = through - start @ P
-        room = math.sqrt(start @ start + max(problem.radius**2 - through @ through, 0.0))
         c, Q = P @ problem.c + 2 * (self._PQ @ offset), self._PQ @ P.T
         row_slack = problem.limits[: problem.inequalities] + relaxation - self._rows @ through
         # Constraints are numbered: rows, then upper bounds, then lower bounds.
@@ -83,7 +99,7 @@ class Subspace:
         x, multipliers, ball_multiplier = through, np.zeros(len(slack)), 0.0
         for _ in range(_MAX_BATCHES if len(P) else 0):
             rows = self._watched_rows()
-            solution = solve_dense(c, Q, rows, slack[self._watched] + rows @ start, room, 0.1 * AIM * problem.radius)
+            solution = solve_dense(c, Q, rows, slack[self._watched] + rows @ start, room, self._tolerance, start)
             if solution.x is None:
                 break
             multipliers[self._watched], ball_multiplier = solution.multipliers, solution.ball_multiplier
@@ -102,7 +118,7 @@ class Subspace:
 
     def _watch_violated(self, excess: Array) -> bool:
         excess[self._watched] = 0.0
-        violated = np.flatnonzero(excess > 0.1 * AIM * self._problem.radius)
+        violated = np.flatnonzero(excess > self._tolerance)
         if len(violated) > _BATCH:
             violated = violated[np.argpartition(excess[violated], -_BATCH)[-_BATCH:]]
         self._watched = np.sort(np.concatenate([self._watched, violated]))
