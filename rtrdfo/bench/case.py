@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from rtrdfo._checks import as_count, as_vector
 from rtrdfo._types import Array
+from rtrdfo.run.limits import Nonlinear, read_bounds, read_constraints
 
 Objective: TypeAlias = Callable[[Array], float]
 
@@ -33,26 +35,26 @@ class Case:
         true_fun: Objective | None = None,
         minimum: float | None = None,
     ) -> None:
-        self.fun = fun
-        self.true_fun = true_fun
-        self.minimum = minimum
+        for name, function in (("fun", fun), ("true_fun", true_fun or fun)):
+            if not callable(function):
+                raise TypeError(f"{name}: expected a function, got {function!r:.80}")
         start = as_vector("x0", x0)
-        self.lower, self.upper = (
-            (np.full(start.size, -np.inf), np.full(start.size, np.inf))
-            if bounds is None
-            else (
-                np.broadcast_to(bounds.lb, start.shape).astype(float),
-                np.broadcast_to(bounds.ub, start.shape).astype(float),
-            )
-        )
+        if not start.size:
+            raise ValueError("x0: is empty; give a start for at least one variable")
+        self.fun, self.true_fun = fun, true_fun
+        self.lower, self.upper = read_bounds(bounds, start.size)
         self.x0 = np.clip(start, self.lower, self.upper)
-        self.constraints = list(constraints)
-        self.budget = 100 * (start.size + 1) if budget is None else as_count("budget", budget)
         self.bounds = Bounds(self.lower, self.upper) if np.isfinite([self.lower, self.upper]).any() else None
+        self.constraints = _as_scipy_objects(constraints, start.size)
+        self.budget = 100 * (start.size + 1) if budget is None else as_count("budget", budget)
+        self.minimum = None if minimum is None else float(as_vector("minimum", minimum, 1)[0])
 
     @property
     def noisy(self) -> bool:
         return self.true_fun is not None
+
+    def is_feasible(self, x: Array) -> bool:
+        return self.violation(x) <= FEASIBLE
 
     def violation(self, x: Array) -> float:
         """The most by which `x` breaks a bound or constraint. NaN if a constraint has no value there."""
@@ -63,6 +65,22 @@ class Case:
             values = limit.A @ x if isinstance(limit, LinearConstraint) else limit.fun(x.copy())
             excesses.append(_excess(np.asarray(values, dtype=float), limit.lb, limit.ub))
         return float(np.max(excesses))
+
+
+def _as_scipy_objects(constraints: Any, n: int) -> list[LinearConstraint | NonlinearConstraint]:
+    """Checked, and in the one form that all solvers take. COBYQA takes no sparse matrix."""
+    linear, nonlinear = read_constraints(constraints, n)
+    dense = (c._replace(rows=c.rows.toarray()) if sparse.issparse(c.rows) else c for c in linear)
+    return [*(LinearConstraint(c.rows, c.lower, c.upper) for c in dense), *map(_as_scipy_object, nonlinear)]
+
+
+def _as_scipy_object(constraint: Nonlinear) -> NonlinearConstraint:
+    fun = constraint.fun
+    if fun is None:
+        raise TypeError(f"constraints[{constraint.position}].fun: the peers need a function, got None")
+    return NonlinearConstraint(
+        lambda x: fun(x, *constraint.args), constraint.lower.squeeze(), constraint.upper.squeeze()
+    )
 
 
 def _excess(values: Array, lower: Any, upper: Any) -> float:

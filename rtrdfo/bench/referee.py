@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.bench.case import FEASIBLE, Case
+from rtrdfo.bench.case import Case
 from rtrdfo.bench.results import CHECKPOINTS, Status
+from rtrdfo.run.evaluator import as_value
 
 # The best value is noted after each of the first 100 evaluations and then at steps of 1%, which keeps files small.
 _MARK_GROWTH = 1.01
@@ -37,14 +38,15 @@ class Whistle(BaseException):
 class Referee:
     """The objective as a solver sees it. It announces tallies as it goes, so that a crash loses next to nothing."""
 
-    def __init__(self, case: Case, time_limit: float, announce: Callable[[Tally], None]) -> None:
+    def __init__(self, case: Case, start: float, time_limit: float, announce: Callable[[Tally], None]) -> None:
         self._case, self._time_limit, self._announce = case, time_limit, announce
         self._checkpoints = {math.floor(share * case.budget) for share in CHECKPOINTS}
         self._evaluations = self._infeasible = 0
         self._next_mark = 1
         self._overhead = 0.0
         self._lowest_seen = math.inf
-        self._first = self._best = self.true_value(case.x0)  # granted to all, whether or not they evaluate it
+        # A feasible start is granted to every solver, whether or not it evaluates it.
+        self._first = self._best = start if case.is_feasible(case.x0) else math.inf
         self._announce_tally(marked=True)
         self._left_at = time.process_time()
 
@@ -59,13 +61,6 @@ class Referee:
         finally:
             self._left_at = time.process_time()
 
-    def true_value(self, x: Array) -> float:
-        """The value of `x` without noise, at no charge. Infinite if it is infeasible or the evaluation fails."""
-        if not self._case.violation(x) <= FEASIBLE:
-            return math.inf
-        value = as_value((self._case.true_fun or self._case.fun)(x.copy()))
-        return value if math.isfinite(value) else math.inf
-
     def close(self) -> None:
         self._stop_clock()
         self._announce_tally(marked=True)
@@ -73,11 +68,11 @@ class Referee:
     def _evaluate(self, x: Array) -> float:
         value = as_value(self._case.fun(x.copy()))
         self._evaluations += 1
-        if not self._case.violation(x) <= FEASIBLE:
+        if not self._case.is_feasible(x):
             self._infeasible += 1
         elif -math.inf < value < self._lowest_seen:
             self._lowest_seen = value
-            self._best = self.true_value(x) if self._case.noisy else min(value, self._best)
+            self._best = true_value(self._case, x) if self._case.noisy else min(value, self._best)
             if self._first == math.inf:
                 self._first = self._best
         if self._evaluations >= self._next_mark or self._evaluations in self._checkpoints:
@@ -95,5 +90,7 @@ class Referee:
         self._announced_at = time.monotonic()
 
 
-def as_value(returned: object) -> float:
-    return float(np.asarray(returned).item())
+def true_value(case: Case, x: Array) -> float:
+    """The value of `x` without noise, at no charge to the budget. Infinite if the evaluation fails."""
+    value = as_value((case.true_fun or case.fun)(x.copy()))
+    return value if math.isfinite(value) else math.inf

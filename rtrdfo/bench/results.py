@@ -37,12 +37,13 @@ class Run:
     budget: int
     noisy: bool
     minimum: float | None
+    start: float  # the true value at x0, even if that is infeasible
     status: Status
     message: str
     evaluations: int
     infeasible: int
     overhead: float  # CPU seconds in the solver itself
-    first: float
+    first: float  # at the first feasible point
     final: float  # the best value; under noise, that of the returned point
     trace: tuple[tuple[int, float], ...]  # (evaluations, best value by then), wherever that changed
 
@@ -68,7 +69,9 @@ class Results:
 
     @property
     def solvers(self) -> list[str]:
-        return list(dict.fromkeys(run.solver for run in self.runs))
+        """In the order of their first runs, except that rtrdfo leads and its variants follow."""
+        names = dict.fromkeys(run.solver for run in self.runs)
+        return sorted(names, key=lambda name: (name != "rtrdfo", not name.startswith("rtrdfo")))
 
 
 def load(path: str | os.PathLike[str]) -> Results:
@@ -117,7 +120,7 @@ class Ledger:
         self._append({"environment": environment})
 
     def add_run(self, run: Run) -> None:
-        values = {"first": _or_null(run.first), "final": _or_null(run.final)}
+        values = {name: _or_null(getattr(run, name)) for name in ("start", "first", "final")}
         self._append({"run": asdict(run) | values | {"trace": [(k, _or_null(value)) for k, value in run.trace]}})
 
     def forget(self, keys: Iterable[Key]) -> None:
@@ -170,7 +173,7 @@ def _parse_run(body: dict[str, Any]) -> Run:
     if known["status"] not in get_args(Status):
         raise ValueError(f"status is {known['status']!r}")
     known |= {name: int(known[name]) for name in ("seed", "n", "budget", "evaluations", "infeasible")}
-    known |= {name: _or_infinity(known[name]) for name in ("overhead", "first", "final")}
+    known |= {name: _or_infinity(known[name]) for name in ("overhead", "start", "first", "final")}
     known["minimum"] = None if known["minimum"] is None else float(known["minimum"])
     known["trace"] = tuple((int(count), _or_infinity(value)) for count, value in known["trace"])
     return Run(**known)

@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from multiprocessing.connection import wait
 from typing import Any
@@ -32,7 +32,7 @@ def outstanding(jobs: Sequence[Job], ledger: Ledger, redo: Collection[str] = ())
     return [job for job in jobs if job.key not in done]
 
 
-def execute(jobs: Sequence[Job], ledger: Ledger, limits: Limits, width: int = 1) -> Iterator[Run]:
+def execute(jobs: Sequence[Job], ledger: Ledger, limits: Limits, width: int = 1) -> Generator[Run, None, None]:
     """Runs `width` jobs at a time, and yields each run once it is recorded. Closing it ends their processes."""
     if not jobs:
         return

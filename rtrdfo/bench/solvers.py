@@ -97,11 +97,12 @@ def _cma(fun: Objective, case: Case, seed: int) -> Array:
     import cma
 
     free = _FreeVariables(case)
-    options = {"CMA_stds": free.step, "CMA_diagonal": free.x0.size > _CMA_FULL_SIZE, "verbose": -9}
+    options: dict[str, Any] = {"CMA_stds": free.step, "CMA_diagonal": free.x0.size > _CMA_FULL_SIZE, "verbose": -9}
     if case.bounds is not None:
         options["bounds"] = [free.lower, free.upper]
-    left, answers = case.budget, []
-    while left:
+    left = case.budget
+    answers: list[tuple[float, Array]] = []
+    while not answers or left >= options["popsize"]:
         strategy = cma.CMAEvolutionStrategy(free.x0, 1.0, options | {"seed": seed + 1000 * len(answers)})
         values = [np.inf]
         while left >= strategy.popsize and not strategy.stop():
@@ -112,8 +113,6 @@ def _cma(fun: Objective, case: Case, seed: int) -> Array:
         # Under noise, the mean of the distribution is a better answer than its luckiest sample.
         answers.append((np.median(values), strategy.result.xfavorite))
         options["popsize"] = 2 * strategy.popsize
-        if left < 2 * strategy.popsize:
-            break
     return free.whole(min(answers, key=lambda answer: answer[0])[1])
 
 
@@ -122,7 +121,7 @@ def _from_nevergrad(name: str, summary: str) -> Solver:
     return Solver(name, summary, partial(_nevergrad, name=name), ("nevergrad", "cma", "sklearn.linear_model"))
 
 
-def _from_scipy(method: str, summary: str, **options: float) -> Solver:
+def _from_scipy(method: str, summary: str, **options: Any) -> Solver:
     solve = partial(_scipy, method=method, **options)
     return Solver(method, f"SciPy: {summary}", solve, takes_constraints=method != "L-BFGS-B")
 

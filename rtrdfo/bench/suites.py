@@ -70,10 +70,10 @@ def _cutest(names: tuple[str, ...]) -> dict[str, Builder]:
     return {name: partial(public.cutest, name) for name in names}
 
 
-_EVOLUTION = ("NGOpt", "NgIohTuned", "CMA-ES")
-_LARGE = (*_EVOLUTION, "L-BFGS-B")
-_SMALL = (*_LARGE, "COBYQA")  # whose time for one evaluation grows as n² or faster
-_CONSTRAINED = ("NGOpt", "NgIohTuned", "COBYQA", "COBYLA", "SLSQP")
+_EVOLUTION_PEERS = ("NGOpt", "NgIohTuned", "CMA-ES")
+LARGE_PEERS = (*_EVOLUTION_PEERS, "L-BFGS-B")
+SMALL_PEERS = (*LARGE_PEERS, "COBYQA")  # whose time for one evaluation grows as n² or faster
+CONSTRAINED_PEERS = ("NGOpt", "NgIohTuned", "COBYQA", "COBYLA", "SLSQP")
 _S2MPJ = ("optiprofiler.problem_libs.s2mpj",)
 
 _ALL = (
@@ -81,51 +81,69 @@ _ALL = (
         "quick",
         "2 rotated functions at n = 12 and 60; 30n evaluations",
         _sized(("raydan", "wood"), (12, 60), 30),
-        _LARGE,
+        LARGE_PEERS,
         seeds=3,
     ),
-    Suite("smooth100", "8 functions, sparse and rotated, at n = 100; 50n evaluations", _smooth(100, 50), _LARGE),
-    Suite("smooth1000", "the same at n = 1,000; 20n evaluations", _smooth(1000, 20), _LARGE),
+    Suite("smooth100", "8 functions, sparse and rotated, at n = 100; 50n evaluations", _smooth(100, 50), LARGE_PEERS),
+    Suite(
+        "smooth1000", "8 functions, sparse and rotated, at n = 1,000; 20n evaluations", _smooth(1000, 20), LARGE_PEERS
+    ),
     Suite(
         "scaling",
         "3 rotated functions at n = 12 to 1,000; 30n evaluations",
         _sized(("liarwhd", "powers", "raydan"), (12, 32, 100, 320, 1000), 30),
-        _LARGE,
+        LARGE_PEERS,
     ),
-    Suite("hidden", "4 to 20 unknown directions matter among n = 10,000; 2,000 evaluations", _hidden(), _EVOLUTION),
-    Suite("noisy", "additive and relative noise at n = 20 and 48; 100n evaluations", _noisy(), _EVOLUTION),
     Suite(
-        "linear32", "8 functions in a box, simplex and polytope at n = 32; 30n evaluations", _walled(32), _CONSTRAINED
+        "hidden", "4 to 20 unknown directions matter among n = 10,000; 2,000 evaluations", _hidden(), _EVOLUTION_PEERS
     ),
-    Suite("linear200", "the same at n = 200", _walled(200), ("NGOpt", "NgIohTuned", "SLSQP")),
-    Suite("bbob", "COCO's 24 functions at n = 10; 100n evaluations", _coco("bbob", 10, 100), _SMALL, ("cocoex",)),
+    Suite("noisy", "additive and relative noise at n = 20 and 48; 100n evaluations", _noisy(), _EVOLUTION_PEERS),
+    Suite(
+        "linear32",
+        "8 functions in a box, simplex and polytope at n = 32; 30n evaluations",
+        _walled(32),
+        CONSTRAINED_PEERS,
+    ),
+    Suite(
+        "linear200",
+        "8 functions in a box, simplex and polytope at n = 200; 30n evaluations",
+        _walled(200),
+        ("NGOpt", "NgIohTuned", "SLSQP"),
+    ),
+    Suite("bbob", "COCO's 24 functions at n = 10; 100n evaluations", _coco("bbob", 10, 100), SMALL_PEERS, ("cocoex",)),
     Suite(
         "bbob-largescale",
         "COCO's 24 large-scale functions at n = 80; 50n evaluations",
         _coco("bbob-largescale", 80, 50),
-        _LARGE,
+        LARGE_PEERS,
         ("cocoex",),
     ),
     Suite(
         "cutest-unconstrained",
         "CUTEst at n = 2 to 12; 100(n + 1) evaluations",
         _cutest(public.CUTEST_UNCONSTRAINED),
-        _SMALL,
+        SMALL_PEERS,
         _S2MPJ,
     ),
-    Suite("cutest-bounded", "the same, with bounds", _cutest(public.CUTEST_BOUNDED), _SMALL, _S2MPJ),
+    Suite(
+        "cutest-bounded",
+        "CUTEst with bounds at n = 2 to 12; 100(n + 1) evaluations",
+        _cutest(public.CUTEST_BOUNDED),
+        SMALL_PEERS,
+        _S2MPJ,
+    ),
     Suite(
         "cutest-constrained",
-        "the same, with linear or nonlinear constraints",
+        "CUTEst with linear or nonlinear constraints at n = 2 to 10; 100(n + 1) evaluations",
         _cutest(public.CUTEST_CONSTRAINED),
-        _CONSTRAINED,
+        CONSTRAINED_PEERS,
         _S2MPJ,
     ),
     Suite(
         "nevergrad",
         "nevergrad's artificial functions, rotated, at n = 50; 40n evaluations",
         {name: partial(public.nevergrad, name, 50, 2000) for name in public.NEVERGRAD_FUNCTIONS},
-        _LARGE,
+        LARGE_PEERS,
         ("nevergrad.functions",),
     ),
 )

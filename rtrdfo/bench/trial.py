@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtrdfo.bench.referee import Referee, Tally, Whistle
+from rtrdfo.bench.referee import Referee, Tally, Whistle, true_value
 from rtrdfo.bench.results import Key, Run, Status
 from rtrdfo.bench.solvers import Solver
 from rtrdfo.bench.suites import Suite
@@ -52,6 +52,7 @@ class _Facts(NamedTuple):
     budget: int
     noisy: bool
     minimum: float | None
+    start: float
 
 
 class _Ending(NamedTuple):
@@ -84,8 +85,8 @@ class Trial:
         last = self._tallies[-1]
         return Run(
             *self._job.key,
-            self._job.recipe,
-            *self._facts,
+            recipe=self._job.recipe,
+            **self._facts._asdict(),
             status=ending.status,
             message=ending.message,
             evaluations=last.evaluations,
@@ -144,8 +145,9 @@ def _referee_run(job: Job, time_limit: float, pipe: Connection) -> _Ending:
     case = job.suite.cases[job.case](job.seed)
     if job.per_variable:
         case.budget = job.per_variable * case.x0.size
-    pipe.send(_Facts(case.x0.size, case.budget, case.noisy, case.minimum))
-    referee = Referee(case, time_limit, pipe.send)
+    start = true_value(case, case.x0)
+    pipe.send(_Facts(case.x0.size, case.budget, case.noisy, case.minimum, start))
+    referee = Referee(case, start, time_limit, pipe.send)
     if case.constraints and not job.solver.takes_constraints:
         return _Ending("unsupported", "it takes no constraints but bounds", math.inf)
     try:
@@ -154,7 +156,9 @@ def _referee_run(job: Job, time_limit: float, pipe: Connection) -> _Ending:
         return _Ending(whistle.status, f"over {time_limit:g} s of CPU time" if whistle.status == "timeout" else "")
     finally:
         referee.close()
-    return _Ending("returned", answer=referee.true_value(np.asarray(answer, dtype=float)) if case.noisy else None)
+    if not case.noisy:
+        return _Ending("returned")
+    return _Ending("returned", answer=true_value(case, answer) if case.is_feasible(answer) else math.inf)
 
 
 def _isolate(seed: int) -> None:

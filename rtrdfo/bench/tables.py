@@ -1,0 +1,51 @@
+"""A suite's standings as tables of text, for the terminal, the HTML page and Markdown alike."""
+
+import statistics
+from collections import Counter
+from typing import NamedTuple
+
+from rtrdfo.bench.scores import Standings
+
+
+class Table(NamedTuple):
+    columns: list[str]
+    rows: list[list[str]]
+
+
+def score_table(standings: Standings) -> Table:
+    """The solvers, best first, with what each spent and how its runs failed."""
+    rows = []
+    for solver in sorted(standings.solvers, key=lambda solver: -standings.score(solver).mean):
+        runs = standings.runs(solver)
+        infeasible = sum(run.infeasible for run in runs) / max(1, sum(run.evaluations for run in runs))
+        overheads = [1e6 * run.overhead / run.evaluations for run in runs if run.evaluations]
+        failures = Counter(run.status for run in runs if run.failed)
+        rows.append(
+            [
+                solver,
+                f"{standings.score(solver):.1f}",
+                f"{statistics.median(overheads):,.0f}" if overheads else "",
+                f"{infeasible:.0%}",
+                ", ".join(f"{count} {status}" for status, count in failures.items()) or "none",
+            ]
+        )
+    return Table(["solver", "score", "overhead, µs an evaluation", "infeasible evaluations", "failed runs"], rows)
+
+
+def duel_table(standings: Standings) -> Table:
+    """The first solver, which is rtrdfo wherever that ran, against each of the others."""
+    subject, *rivals = standings.solvers
+    duels = {rival: standings.duel(subject, rival) for rival in rivals}
+    rows = [
+        [rival, str(duel.wins), str(duel.ties), str(duel.losses), f"{duel.lead:+.1f}", duel.verdict]
+        for rival, duel in duels.items()
+    ]
+    return Table([f"{subject} against", "wins", "ties", "losses", "lead in score", "verdict"], rows)
+
+
+def describe(standings: Standings) -> str:
+    """What the tables rest on."""
+    counts = {"case": len(standings.cases), "seed": len(standings.seeds), "run": len(standings.contests)}
+    cases, seeds, runs = (f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+    waiting = f" Left out until every solver has run them: {standings.left_out} more." if standings.left_out else ""
+    return f"{cases}, {seeds}, {runs} of each solver.{waiting}"

@@ -1,0 +1,49 @@
+"""`rtrdfo report`. matplotlib is imported on use, so that the other commands start quickly."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtrdfo.cli.exits import bad_input
+
+_SQLITE_MARK = b"SQLite format 3"
+
+
+class Format(StrEnum):
+    PNG = "png"
+    SVG = "svg"
+    PDF = "pdf"
+
+
+def report(
+    source: Annotated[
+        Path, typer.Argument(help="The results of `rtrdfo bench`, or a run's checkpoint. Either may still be growing.")
+    ],
+    out: Annotated[Path, typer.Option(help="Folder for index.html, the figures and the CSV.")] = Path("report"),
+    formats: Annotated[
+        list[Format] | None,
+        typer.Option("--format", case_sensitive=False, help="Of the figures' files; repeat it.", show_default="png"),
+    ] = None,
+) -> None:
+    """Write an HTML page, figures and a CSV about a benchmark or a single run."""
+    from rtrdfo import read_history
+    from rtrdfo.bench import load
+    from rtrdfo.report.benchmark_report import write_benchmark_report
+    from rtrdfo.report.run_report import write_run_report
+
+    extensions = [str(extension) for extension in formats or [Format.PNG]]
+    with bad_input():
+        if _is_checkpoint(source):
+            page = write_run_report(read_history(source), source.name, out, extensions)
+        else:
+            page = write_benchmark_report(load(source), out, extensions)
+    print(page)
+
+
+def _is_checkpoint(path: Path) -> bool:
+    if path.is_dir():
+        return False
+    with path.open("rb") as file:
+        return _SQLITE_MARK.startswith(file.read(len(_SQLITE_MARK)))  # a run that has just begun has an empty one

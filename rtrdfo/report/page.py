@@ -1,0 +1,109 @@
+"""A report's folder: one HTML page that needs no other file, and its figures as files of their own."""
+
+import base64
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from rtrdfo.run.history import _as_text
+
+# Text stays text: a browser finds a font for any script, and publishers refuse the Type 3 fonts of the default PDF.
+_SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "rtrdfo", "pdf.fonttype": 42, "savefig.dpi": 150}
+_LONGEST_STEM = 80
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 72rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: break-word }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem }
+p, figcaption { max-width: 50rem }
+div { overflow-x: auto }
+table { border-collapse: collapse; margin: 0.5rem 0 1rem; font-variant-numeric: tabular-nums }
+th, td { padding: 0.2rem 1.5rem 0.2rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #e4e4e4 }
+th { border-color: #888 }
+figure { margin: 1.5rem 0; break-inside: avoid }
+figcaption { color: #555; font-size: 0.9rem }
+img { max-width: 100% }
+"""
+
+
+class Page:
+    """Takes plain text everywhere, and escapes it."""
+
+    def __init__(self, title: str, folder: Path, formats: Sequence[str]) -> None:
+        self._folder = folder
+        self._title, self._formats = title, formats
+        self._blocks = [_tag("h1", title)]
+        self._stems: set[str] = set()
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def heading(self, text: str) -> None:
+        self._blocks.append(_tag("h2", text))
+
+    def paragraph(self, text: str) -> None:
+        self._blocks.append(_tag("p", text))
+
+    def table(self, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        """Adds nothing if there are no rows."""
+        if body := "\n".join(_row("td", row) for row in rows):
+            self._blocks.append(f"<div><table>\n<thead>{_row('th', columns)}</thead>\n{body}\n</table></div>")
+
+    def figure(self, name: str, figure: Figure, caption: str) -> None:
+        """Embeds the figure, and saves it under a file name made from `name`."""
+        svg = _rendered(figure, "svg")
+        figure.set_layout_engine("none")  # the layout is most of the work, and holds for every format
+        stem = self._unused_stem(name)
+        for extension in self._formats:
+            content = svg if extension == "svg" else _rendered(figure, extension)
+            (self._folder / f"{stem}.{extension}").write_bytes(content)
+        image = f'<img alt="{escape(name)}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
+        self._blocks.append(f"<figure>{image}{_tag('figcaption', caption)}</figure>")
+
+    def spreadsheet(self, file_name: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+        """Saves a CSV file beside the page, in which no text can be taken for a formula."""
+        with (self._folder / file_name).open("w", encoding="utf-8", errors="replace", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(columns)
+            writer.writerows([_as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+
+    def write(self) -> Path:
+        head = [
+            '<meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            _tag("title", self._title),
+            f"<style>{_STYLE}</style>",
+        ]
+        lines = ["<!DOCTYPE html>", '<html lang="en">', "<head>", *head, "</head>", "<body>", *self._blocks]
+        path = self._folder / "index.html"
+        path.write_text("\n".join([*lines, "</body>", "</html>", ""]), encoding="utf-8", errors="replace")
+        return path
+
+    def _unused_stem(self, name: str) -> str:
+        """A name that is safe on any file system, including those that ignore case."""
+        stem = base = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[-_LONGEST_STEM:]
+        repeats = 1
+        while stem in self._stems:
+            repeats += 1
+            stem = f"{base}-{repeats}"
+        self._stems.add(stem)
+        return stem
+
+
+def _rendered(figure: Figure, extension: str) -> bytes:
+    buffer = io.BytesIO()
+    with rc_context(_SAVING):
+        figure.savefig(buffer, format=extension)
+    return buffer.getvalue()
+
+
+def _tag(name: str, text: str) -> str:
+    return f"<{name}>{escape(text)}</{name}>"
+
+
+def _row(cell: str, texts: Sequence[str]) -> str:
+    return f"<tr>{''.join(_tag(cell, text) for text in texts)}</tr>"
