@@ -1,1 +1,38 @@
 """Derivative-free minimization with randomly projected trust regions."""
+
+from importlib import import_module, metadata
+from typing import TYPE_CHECKING, Any
+
+from rtrdfo.run.history import History
+from rtrdfo.run.journal import read_history
+from rtrdfo.run.minimize import minimize, scipy_method
+from rtrdfo.run.optimizer import Optimizer
+from rtrdfo.run.status import Status
+from rtrdfo.run.store import CheckpointError
+
+if TYPE_CHECKING:
+    from rtrdfo import convex, lp, membership, projections, subproblem
+
+__all__ = [
+    "CheckpointError",
+    "History",
+    "Optimizer",
+    "Status",
+    "convex",
+    "lp",
+    "membership",
+    "minimize",
+    "projections",
+    "read_history",
+    "scipy_method",
+    "subproblem",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Load on first use what `minimize` does not need."""
+    if name == "__version__":
+        return metadata.version(__name__)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,134 @@
+"""`minimize`, and the same as a method for `scipy.optimize.minimize`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from rtrdfo._checks import as_positive
+from rtrdfo._types import Seed
+from rtrdfo.run.drive import drive
+from rtrdfo.run.evaluator import Functions
+from rtrdfo.run.optimizer import Optimizer
+from rtrdfo.run.settings import as_flag
+from rtrdfo.run.warn import warn
+from rtrdfo.run.workers import check_workers
+from rtrdfo.search.protocol import Options
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    maxfev: int | None = None,
+    maxtime: float | None = None,
+    target: float | None = None,
+    seed: Seed = None,
+    noisy: bool = Options.noisy,
+    model: Literal["linear", "quadratic"] = Options.model,
+    projection: str = Options.projection,
+    dim: int | None = Options.dim,
+    guided: bool = Options.guided,
+    restarts: bool = Options.restarts,
+    scale: ArrayLike | None = None,
+    xtol: float = Options.xtol,
+    ftol: float = Options.ftol,
+    ctol: float = Options.ctol,
+    width: int | None = None,
+    warm_start: Any = None,
+    callback: Callable[..., object] | None = None,
+    progress: bool = False,
+    workers: Any = None,
+    vectorized: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> OptimizeResult:
+    """Minimize `fun(x, *args)` without derivatives, never evaluating outside the bounds and linear constraints.
+
+    Args:
+        fun: Returns one number; NaN or infinity marks a failed evaluation.
+        x0: The start. If it is infeasible, the nearest point within the bounds and linear constraints is used.
+        args: Further arguments of `fun`.
+        bounds: `scipy.optimize.Bounds`, or a `(low, high)` pair for each variable, with None for no limit.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict; one or a list.
+        maxfev: The most evaluations, by default 500 (n + 1).
+        maxtime: Seconds after which this call starts no more evaluations.
+        target: Stop at a feasible value this low.
+        seed: Makes the run repeatable. The result holds the seed that was used.
+        noisy: Whether repeated evaluations of one point differ. The result is then an estimate.
+        model: The surrogate, "quadratic" or "linear".
+        projection: The family of the random rows of the projection; see `rtrdfo.projections.FAMILIES`.
+        dim: The dimension of the projected subproblem; chosen by default.
+        guided: Whether the projection is grown along the subproblem's residuals, or purely random.
+        restarts: Whether to spend what is left of the budget on looking for a better minimum.
+        scale: The length of a first step, for all variables or for each; by default from `x0` and the bounds.
+        xtol: A descent ends when its radius falls to this share of the scale.
+        ftol: It also ends when the gain in sight falls to this share of the value.
+        ctol: The violation of a nonlinear constraint that still counts as feasible.
+        width: How many points are evaluated at a time, by default the number of workers.
+        warm_start: Earlier evaluations: a result, a history, `(points, values)` or `(points, values, constraints)`.
+        callback: Called after each iteration, as `callback(x)` or `callback(intermediate_result)`. It may raise
+            `StopIteration`.
+        progress: Show progress on standard error.
+        workers: A number of processes (-1 for every core), a `concurrent.futures.Executor` or a Dask `Client`.
+        vectorized: Whether `fun` and the nonlinear constraints take many points at once, as rows.
+        checkpoint: The path of a journal that records each value. An existing one is resumed.
+
+    Returns:
+        An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `success`, `status`, `message`, `maxcv`, `seed` and
+        `history`. Ctrl-C returns the result so far. An exception from `fun` reaches the caller with the result so far
+        as its `partial_result`.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun: expected a function, got {fun!r:.80}")
+    args = args if isinstance(args, tuple) else (args,)
+    check_workers(workers)
+    if as_flag("vectorized", vectorized) and workers not in (None, 1):
+        raise ValueError("vectorized: cannot be combined with workers; choose one of them")
+    with Optimizer(
+        x0, bounds=bounds, constraints=constraints, maxfev=maxfev, maxtime=maxtime, target=target, seed=seed,
+        noisy=noisy, model=model, projection=projection, dim=dim, guided=guided, restarts=restarts, scale=scale,
+        xtol=xtol, ftol=ftol, ctol=ctol, width=width, warm_start=warm_start, callback=callback, progress=progress,
+        checkpoint=checkpoint,
+    ) as optimizer:  # fmt: skip
+        run = optimizer._run
+        for constraint in run.settings.nonlinear:
+            if constraint.fun is None:
+                raise TypeError(f"constraints[{constraint.position}].fun: expected a function, got None")
+        if run.journal:
+            run.journal.check_objective(getattr(fun, "__qualname__", type(fun).__qualname__), args)
+        return drive(optimizer, Functions(fun, args, run.settings.nonlinear), workers, vectorized=vectorized)
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    **options: Any,
+) -> OptimizeResult:
+    """For `scipy.optimize.minimize(fun, x0, method=rtrdfo.scipy_method, options={...})`.
+
+    The options are those of `rtrdfo.minimize`. SciPy's `tol` sets `xtol`, `disp` sets `progress`, and `maxiter` sets
+    `maxfev`, as it does for COBYLA. Derivatives are ignored with a warning.
+    """
+    for name, derivative in (("jac", jac), ("hess", hess), ("hessp", hessp)):
+        if derivative is not None and derivative is not False:
+            warn(f"rtrdfo does not use derivatives, and ignores {name}", RuntimeWarning)
+    if tol is not None:
+        options.setdefault("xtol", as_positive("tol", tol, allow_zero=True))
+    options.setdefault("maxfev", maxiter)
+    options.setdefault("progress", bool(disp))
+    return minimize(fun, x0, args, **options)

@@ -1,0 +1,152 @@
+"""The journal's file: an SQLite database of numbered, checksummed rows of bytes."""
+
+from __future__ import annotations
+
+import sqlite3
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+APPLICATION_ID = int.from_bytes(b"rtrd")
+FORMAT = 1
+TABLES = ("notes", "evaluations", "points", "plans", "iterations")
+SCHEMA = [
+    f"CREATE TABLE {table} (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL)"
+    for table in TABLES
+]
+PATIENCE = 60.0  # seconds that the writer and a reader wait for each other
+
+
+class CheckpointError(OSError, ValueError):
+    """A checkpoint cannot be used or written. What it had recorded is left as it was."""
+
+
+class Store:
+    """SQLite's rollback journal is used, and not its write-ahead log, which fails on a cluster's network disks."""
+
+    def __init__(self, path: Path, *, write: bool) -> None:
+        self.path = path
+        self._lock: sqlite3.Connection | None = None
+        self._lock_path = Path(f"{path.resolve()}-lock")
+        if not (path.parent if write else path).exists():
+            raise CheckpointError(f"checkpoint {path}: {'its directory' if write else 'the file'} does not exist")
+        with self._explained():
+            # A reader too needs write access where it can get it, to roll back what a killed writer left half done.
+            address = f"{path.resolve().as_uri()}?mode={'rwc' if write else 'rw'}"
+            self._db = sqlite3.connect(address, PATIENCE, isolation_level=None, check_same_thread=False, uri=True)
+        try:
+            with self._explained():
+                self._db.execute("PRAGMA trusted_schema = OFF")
+                self._db.execute("PRAGMA synchronous = FULL" if write else "PRAGMA query_only = ON")
+                if write:
+                    self._take_lock()
+        except BaseException:
+            self.close()
+            raise
+
+    def read(self) -> dict[str, list[bytes]] | None:
+        """The rows of every table as of one moment, or None if the file is new."""
+        with self._transaction("BEGIN"):
+            self._version = self._ask("data_version")
+            schema = [sql for (sql,) in self._db.execute("SELECT sql FROM sqlite_master")]
+            # SQLite takes a file of one byte for an empty database.
+            if not schema and not self._ask("application_id") and self.path.stat().st_size == 0:
+                return None
+            self._check_format(schema)
+            rows = {table: self._db.execute(f"SELECT * FROM {table} ORDER BY number").fetchall() for table in TABLES}
+        for table in TABLES:
+            for expected, (number, data, checksum) in enumerate(rows[table]):
+                if number != expected or not isinstance(data, bytes) or checksum != zlib.crc32(data):
+                    raise self.damaged(f"row {expected} of its {table} is missing or altered")
+        return {table: [data for _, data, _ in rows[table]] for table in TABLES}
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """All that is written inside reaches the disk, or none of it."""
+        with self._transaction("BEGIN IMMEDIATE"):
+            if self._ask("data_version") != self._version:  # on a file system that ignores locks
+                raise CheckpointError(f"checkpoint {self.path} was changed by another run; give each run its own")
+            yield
+
+    def create(self) -> None:
+        self._db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+        self._db.execute(f"PRAGMA user_version = {FORMAT}")
+        for statement in SCHEMA:
+            self._db.execute(statement)
+
+    def put(self, table: str, first: int, rows: Iterable[bytes]) -> None:
+        numbered = ((number, data, zlib.crc32(data)) for number, data in enumerate(rows, first))
+        self._db.executemany(f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?)", numbered)
+
+    def cut(self, table: str, length: int) -> None:
+        self._db.execute(f"DELETE FROM {table} WHERE number >= ?", (length,))
+
+    def close(self) -> None:
+        self._db.close()
+        if self._lock:
+            with suppress(OSError):  # Windows keeps an open file, which does no harm
+                self._lock_path.unlink()
+            self._lock.close()
+            self._lock = None
+
+    def damaged(self, how: str) -> CheckpointError:
+        return CheckpointError(
+            f"checkpoint {self.path} is damaged or not a journal ({how}), and was left untouched; "
+            "restore a copy, or give another path"
+        )
+
+    def _take_lock(self) -> None:
+        """Lock a second, empty database: that shuts out no reader, works on every system, and ends with the process."""
+        lock = sqlite3.connect(self._lock_path, timeout=0, isolation_level=None, check_same_thread=False)
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            lock.close()
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            raise CheckpointError(
+                f"checkpoint {self.path} is in use by another run; wait for that to end, or give another path"
+            ) from None
+        self._lock = lock
+
+    def _check_format(self, schema: list[str]) -> None:
+        if self._ask("application_id") != APPLICATION_ID:
+            raise self.damaged("rtrdfo did not write it")
+        if (version := self._ask("user_version")) > FORMAT:
+            raise CheckpointError(
+                f"checkpoint {self.path} has format version {version}, newer than the {FORMAT} that this release "
+                "reads; upgrade rtrdfo"
+            )
+        # With nothing but our tables there is no trigger or view, and so no SQL of the file's own that could run.
+        if sorted(map(str, schema)) != sorted(SCHEMA):
+            raise self.damaged("its tables are not those of a journal")
+        if self._ask("quick_check(1)") != "ok":
+            raise self.damaged("SQLite's check of its pages failed")
+
+    def _ask(self, pragma: str) -> Any:
+        return self._db.execute(f"PRAGMA {pragma}").fetchone()[0]
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[None]:
+        with self._explained():
+            self._db.rollback()  # Ctrl-C can land between a transaction's start and the block that would end it
+            with self._db:
+                self._db.execute(begin)
+                yield
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_ERROR:
+                raise self.damaged(str(error)) from error
+            raise CheckpointError(
+                f"checkpoint {self.path} cannot be used: {error}. What it has recorded is safe; "
+                "check that the disk is not full and the path is a writable file, and repeat the call"
+            ) from error
+        except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+            raise self.damaged(str(error)) from error
