@@ -7,12 +7,12 @@ Each is scaled so that the mean of ``|Px|²`` is ``|x|²``.
 import math
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, sparse, special
 
+from rtrdfo._checks import as_count, as_probability
 from rtrdfo._types import Array, Matrix, Seed
 
 __all__ = ["FAMILIES", "Projection", "draw", "rows_needed"]
@@ -102,8 +102,7 @@ def draw(family: str, rows: int, n: int, seed: Seed = None) -> Projection:
     The other three have independent entries of variance ``1 / rows``.
     """
     _check_family(family)
-    _check_count("rows", rows)
-    _check_count("n", n)
+    rows, n = as_count("rows", rows), as_count("n", n)
     if family in _ORTHOGONAL_ROWS and rows > n:
         raise ValueError(f"rows: the {family} family has orthogonal rows, so at most n = {n} of them; got {rows}")
     rng = np.random.default_rng(seed)
@@ -125,6 +124,18 @@ def _unit_variance_entries(family: str, rows: int, n: int, rng: np.random.Genera
     return faces[rng.integers(len(faces), size=(rows, n), dtype=np.uint8)]
 
 
+def sparse_embedding(rows: int, n: int, rng: np.random.Generator) -> Matrix:
+    """A projection with two signs in each column, as a sparse array: applying it costs two passes over the operand.
+
+    It meets no bound of `rows_needed`, but ``|Px|²`` has the right mean, and a variance of at most ``2 |x|⁴ / rows``
+    if `rows` is even. With one sign a column, two large coordinates would often cancel.
+    """
+    half = rows // 2
+    places = np.column_stack([rng.integers(half, size=n), rng.integers(half, rows, size=n)])
+    signs = rng.choice([-1.0, 1.0], 2 * n) / math.sqrt(2)
+    return sparse.csc_array((signs, places.ravel(), 2 * np.arange(n + 1)), shape=(rows, n))
+
+
 def rows_needed(
     tolerance: float, vectors: int = 1, *, failure: float = 0.01, family: str = "gaussian", n: int | None = None
 ) -> int:
@@ -135,13 +146,9 @@ def rows_needed(
     orthogonal rows, which keep every length exactly at n rows.
     """
     _check_family(family)
-    _check_count("vectors", vectors)
-    for name, value in (("tolerance", tolerance), ("failure", failure)):
-        if not 0 < value < 1:
-            raise ValueError(f"{name}: must lie strictly between 0 and 1; got {value}")
-    if n is not None:
-        _check_count("n", n)
-    share = failure / vectors
+    tolerance = as_probability("tolerance", tolerance)
+    share = as_probability("failure", failure) / as_count("vectors", vectors)
+    n = None if n is None else as_count("n", n)
     # Each tail is at most exp(-rows * (ε² / 4 - ε³ / 6)), for independent entries and for a random subspace alike.
     rows = math.ceil(math.log(2 / share) / (tolerance**2 / 4 - tolerance**3 / 6))
     if family == "gaussian":
@@ -164,13 +171,6 @@ def _gaussian_failure(rows: int, tolerance: float) -> float:
 def _check_family(family: str) -> None:
     if family not in FAMILIES:
         raise ValueError(f"family: unknown projection {family!r}; choose from {', '.join(FAMILIES)}")
-
-
-def _check_count(name: str, value: int) -> None:
-    if not isinstance(value, Integral):
-        raise TypeError(f"{name}: expected an integer; got {value!r}")
-    if value < 1:
-        raise ValueError(f"{name}: must be at least 1; got {value}")
 
 
 def _operand(name: str, value: ArrayLike, length: int) -> Matrix:

@@ -1,12 +1,18 @@
 """The combination of some rows that is nearest to a point, with free or with nonnegative weights.
 
-Rows are dense or sparse, and come here scaled to unit length, so that one tolerance serves them all.
+Rows are dense or sparse, and are fitted at unit length, so that one tolerance serves them all.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import lsmr
 
+from rtrdfo import convex
+from rtrdfo._checks import as_matrix, as_vector
 from rtrdfo._types import Array, Matrix
 
 EPS = float(np.finfo(float).eps)
@@ -15,7 +21,20 @@ _LARGEST_DENSE = 20_000_000  # 160 MB: what a last resort may spend on a dense c
 _GRAM_RCOND = 1e-10  # above this, each refinement of the normal equations gains six digits
 _SLACK = 1e-11  # the cosine between a row and the residual that still counts as a right angle
 _CANCELLED = 1e-4  # a residual this small beside its point has lost enough digits to be worth cleaning
-_ROUNDS = 200
+_ROUNDS = 30  # the descent ends well within this, or else crawls
+_FIRST_EFFORT = 40  # iterations of a Newton step: accuracy is wasted while the active rows still change
+
+
+def as_rows_and_point(name: str, rows: Matrix, point: ArrayLike) -> tuple[Matrix, Array]:
+    """Check a set given by its rows, and a dense or sparse point of the same space."""
+    rows = as_matrix(name, rows)
+    if not rows.shape[1]:
+        raise ValueError(f"{name}: has no coordinates; give an empty set the shape (0, n)")
+    return rows, as_point(point, rows.shape[1])
+
+
+def as_point(point: Matrix, n: int) -> Array:
+    return as_vector("point", point.toarray().squeeze() if sparse.issparse(point) else point, n)
 
 
 def length(vector: Array) -> float:
@@ -41,7 +60,7 @@ def fit_freely(rows: Matrix, point: Array) -> Array:
     if not rows.shape[0]:
         return np.zeros(0)
     if sparse.issparse(rows):
-        weights, converged = _fit_iteratively(rows, point)
+        weights, converged = _fit_iteratively(rows, point, _full_effort(rows))
         return weights if converged else fit_freely(_last_resort(rows), point)
     if len(rows) <= len(point):
         gram = rows @ rows.T
@@ -56,11 +75,28 @@ def fit_freely(rows: Matrix, point: Array) -> Array:
 
 def fit_nonnegatively(rows: Matrix, point: Array, enough: float) -> Array:
     """The weights >= 0 that minimize ``|point - weights @ rows|``, or any that bring it under `enough`."""
-    weights = np.zeros(rows.shape[0])
-    if not weights.size:
-        return weights
-    if not sparse.issparse(rows):
-        weights = optimize.nnls(rows.T, point, maxiter=30 * len(weights))[0]
+    if not rows.shape[0]:
+        return np.zeros(0)
+    for start, effort in _starts(rows, point):
+        if (weights := _descend(rows, point, start, enough, effort)) is not None:
+            return weights
+    return fit_nonnegatively(_last_resort(rows), point, enough)
+
+
+def _starts(rows: Matrix, point: Array) -> Iterator[tuple[Array, int]]:
+    """Weights to descend from, cheapest first, each with the iterations that a Newton step deserves there."""
+    if sparse.issparse(rows):
+        yield np.zeros(rows.shape[0]), _FIRST_EFFORT
+    else:
+        with suppress(RuntimeError):  # nnls can cycle on dependent rows
+            yield optimize.nnls(rows.T, point, maxiter=30 * len(rows))[0], _full_effort(rows)
+    rough = convex.least_squares(rows.T, point, lambda weights: weights >= 0, sketch=False).x
+    # An interior point leaves no weight at zero, but those that belong there are smaller than their row's pull.
+    yield np.where(rough > np.abs(rows @ (point - rough @ rows)), rough, 0.0), _full_effort(rows)
+
+
+def _descend(rows: Matrix, point: Array, weights: Array, enough: float, effort: int) -> Array | None:
+    """Improve the weights until they prove to be the best, or `enough`."""
     for _ in range(_ROUNDS):
         residual = point - weights @ rows
         pull = rows @ residual
@@ -72,16 +108,16 @@ def fit_nonnegatively(rows: Matrix, point: Array, enough: float) -> Array:
         weights = _advance(rows, point, weights, pull * (length(pull) / length(pull @ rows)) ** 2)
         active = np.flatnonzero(weights)
         step = np.zeros_like(weights)
-        step[active] = fit_freely(rows[active], point - weights @ rows)
+        step[active] = _fit_iteratively(rows[active], point - weights @ rows, effort)[0]
         weights = _advance(rows, point, weights, step)
-    return fit_nonnegatively(_last_resort(rows), point, enough)
+    return None
 
 
 def normal_direction(rows: Matrix, weights: Array, point: Array) -> Array:
     """The residual of a best fit, cleaned of the rounding error that tilts it toward the rows in use."""
     residual = point - weights @ rows
     if length(residual) < _CANCELLED * length(point):
-        used = rows[np.flatnonzero(weights)]
+        used = unit_rows(rows[np.flatnonzero(weights)])[0]
         residual = residual - fit_freely(used, residual) @ used
     return residual
 
@@ -102,8 +138,12 @@ def _advance(rows: Matrix, point: Array, weights: Array, step: Array) -> Array:
     return np.where(room <= safe, 0.0, np.maximum(weights + safe * step, 0.0))
 
 
-def _fit_iteratively(rows: Matrix, point: Array) -> tuple[Array, bool]:
-    weights, reason = lsmr(rows.T, point, atol=EPS, btol=EPS, conlim=0, maxiter=100 + 10 * min(rows.shape))[:2]
+def _full_effort(rows: Matrix) -> int:
+    return 100 + 10 * min(rows.shape)
+
+
+def _fit_iteratively(rows: Matrix, point: Array, iterations: int) -> tuple[Array, bool]:
+    weights, reason = lsmr(rows.T, point, atol=EPS, btol=EPS, conlim=0, maxiter=iterations)[:2]
     return weights, reason < 6  # 6 and 7 stand for a singular matrix and the limit on iterations
 
 

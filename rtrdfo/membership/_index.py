@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from rtrdfo._checks import as_count, as_matrix, as_positive, as_probability, as_vector
+from rtrdfo._checks import as_count, as_matrix, as_positive, as_probability
 from rtrdfo._types import Array, Indices, Matrix, Seed
+from rtrdfo.membership._fitting import as_point
 from rtrdfo.membership._threshold import shrink, stretch
 from rtrdfo.projections import Projection, draw
 
@@ -82,7 +82,7 @@ class PointIndex:
 
     def add(self, point: ArrayLike) -> int:
         """Add a point and return its number. A point that is already there keeps the number it has."""
-        vector = self._as_point(point)
+        vector = as_point(point, self._n)
         size = len(self._numbers)
         number = self._numbers.setdefault(self._key(vector), size)
         if number == size:
@@ -103,11 +103,11 @@ class PointIndex:
         None is always right, and so is a number where points are kept. Where they are not, a number is wrong with
         probability at most ``len(self) / 2**33``.
         """
-        return self._numbers.get(self._key(self._as_point(point)))
+        return self._numbers.get(self._key(as_point(point, self._n)))
 
     def within(self, point: ArrayLike, radius: float) -> Proximity:
         """Tell whether some point of the set lies within `radius` of `point`: the threshold test."""
-        vector = self._as_point(point)
+        vector = as_point(point, self._n)
         radius = as_positive("radius", radius, allow_zero=True)
         if not self._uses_sketch():
             return _closest_within(np.arange(len(self)), self._distances(vector), radius, failure=0.0)
@@ -123,7 +123,7 @@ class PointIndex:
 
     def nearest(self, point: ArrayLike, k: int = 1) -> Neighbours:
         """Return the `k` points nearest to `point`."""
-        vector = self._as_point(point)
+        vector = as_point(point, self._n)
         if as_count("k", k) > len(self):
             raise ValueError(f"k: asked for {k} neighbours among {len(self)} points")
         if not self._uses_sketch():
@@ -141,10 +141,6 @@ class PointIndex:
         best = _smallest(distances, k)
         return Neighbours(passed[best], distances[best], 1.0, self._failure)
 
-    def _as_point(self, point: Matrix) -> Array:
-        dense = point.toarray().squeeze() if sparse.issparse(point) else point
-        return as_vector("point", dense, self._n)
-
     def _key(self, vector: Array) -> Hashable:
         normal = vector + 0.0  # -0.0 becomes 0.0
         if self._multipliers is None:
@@ -159,9 +155,7 @@ class PointIndex:
         if self._rows:
             return True
         if self._points is None:
-            raise ValueError(
-                "this index holds neither points nor sketches of them; create it with rows= or keep_points"
-            )
+            raise ValueError("this index can only find exact points; create it with rows=, or keep_points=True")
         return self._n >= _SKETCH_FROM_COORDINATES and self._n * len(self) >= _SKETCH_FROM_ENTRIES
 
     def _sketch(self, columns: Array) -> Array:

@@ -1,26 +1,167 @@
-"""Membership in a cone."""
+"""Membership in a cone or a convex hull, and whether two hulls meet (sections 3.2 and 3.3 of the thesis).
 
+Each is one question of whether a point is a nonnegative combination of rows, which `rtrdfo.lp` can sketch.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from rtrdfo._checks import as_matrix, as_positive, as_vector
-from rtrdfo._types import Matrix, Seed
-from rtrdfo.membership._fitting import fit_nonnegatively, length, normal_direction, unit_rows
+from rtrdfo import lp
+from rtrdfo._checks import as_matrix, as_positive
+from rtrdfo._types import Array, Matrix, Seed
+from rtrdfo.membership._fitting import (
+    EPS,
+    as_rows_and_point,
+    fit_nonnegatively,
+    length,
+    normal_direction,
+    row_lengths,
+    unit_rows,
+)
 from rtrdfo.membership._result import Membership
+
+_SKETCH_FROM = 100  # rows and coordinates: nnls is quicker below either; see benchmarks/results/membership.md
+_SUM_WEIGHT = 1e3  # a penalty this heavy on the sums of weights leaves a distance right to its inverse square
+
+
+class _Attempt(NamedTuple):
+    """Nonnegative weights, and a direction that may separate. `rows` is None if the weights are the best."""
+
+    weights: Array
+    normal: Array | None
+    rows: int | None
 
 
 def in_cone(
     point: ArrayLike, generators: Matrix, *, tol: float = 1e-8, sketch: bool | None = None, seed: Seed = None
 ) -> Membership:
-    """Tell whether `point` is within ``tol * |point|`` of the nonnegative combinations of the rows of `generators`."""
-    generators = as_matrix("generators", generators)
-    target = as_vector("point", point, generators.shape[1])
-    tol = as_positive("tol", tol)
-    scale = length(target) or 1.0
+    """Tell whether `point` is within ``tol * |point|`` of the nonnegative combinations of the rows of `generators`.
+
+    `sketch` forces or forbids trying a sketch first, which by default is done where it pays. Without one, the answer
+    holds the nearest point of the cone.
+    """
+    generators, target = as_rows_and_point("generators", generators, point)
+    allowed = as_positive("tol", tol) * length(target)
+    if _tries_sketch(generators, sketch):
+        answer = _judge_cone(generators, target, _sketched(generators, target, seed), allowed)
+        if answer.member or answer.lower_bound > allowed:
+            return answer
+    return _judge_cone(generators, target, _direct(generators, target, allowed), allowed)
+
+
+def in_hull(
+    point: ArrayLike, vertices: Matrix, *, tol: float = 1e-8, sketch: bool | None = None, seed: Seed = None
+) -> Membership:
+    """Tell whether `point` is in the convex hull of the rows of `vertices`: `hulls_meet` with one vertex on one side."""
+    vertices, target = as_rows_and_point("vertices", vertices, point)
+    _require_vertices("vertices", vertices)
+    answer = _compare_hulls(target[None], vertices, as_positive("tol", tol), sketch, seed)
+    return replace(answer, weights=answer.weights[1:])
+
+
+def hulls_meet(
+    first: Matrix, second: Matrix, *, tol: float = 1e-8, sketch: bool | None = None, seed: Seed = None
+) -> Membership:
+    """Tell whether the convex hulls of two sets of rows come within `tol` times their joint radius of each other.
+
+    `weights` holds those of the first set and then those of the second, `residual` leads from the second's point to the
+    first's, and `separator` is a unit y with ``y @ (u - v) >= lower_bound`` for all u in the first and v in the second.
+    """
+    first = as_matrix("first", first)
+    second = as_matrix("second", second, columns=first.shape[1])
+    _require_vertices("first", first)
+    _require_vertices("second", second)
+    return _compare_hulls(first, second, as_positive("tol", tol), sketch, seed)
+
+
+def _require_vertices(name: str, vertices: Matrix) -> None:
+    if 0 in vertices.shape:
+        raise ValueError(f"{name}: a hull needs a vertex with a coordinate at least, got shape {vertices.shape}")
+
+
+def _tries_sketch(rows: Matrix, sketch: bool | None) -> bool:
+    if sketch is None:
+        return False
+    return sketch and rows.shape[0] > 0
+
+
+def _sketched(generators: Matrix, target: Array, seed: Seed) -> _Attempt:
+    verdict = lp.feasible(generators.T, target, seed=seed)
+    if verdict.feasible:
+        return _Attempt(np.maximum(verdict.x, 0.0), None, verdict.dim)
+    return _Attempt(np.zeros(generators.shape[0]), -verdict.certificate, verdict.dim)
+
+
+def _direct(generators: Matrix, target: Array, allowed: float) -> _Attempt:
     rows, lengths = unit_rows(generators)
-    weights = fit_nonnegatively(rows, target / scale, tol)
-    residual = target - scale * weights @ rows
+    scale = length(target) or 1.0
+    weights = scale * fit_nonnegatively(rows, target / scale, allowed / scale / 2)
+    is_near = length(target - weights @ rows) <= allowed / 2
+    return _Attempt(weights / lengths, None if is_near else normal_direction(rows, weights, target), None)
+
+
+def _unit(vector: Array) -> Array:
+    return vector / (length(vector) or 1.0)
+
+
+def _judge_cone(generators: Matrix, target: Array, attempt: _Attempt, allowed: float) -> Membership:
+    weights, normal, rows = attempt
+    residual = target - weights @ generators
     distance = length(residual)
-    if distance <= tol * scale:
-        return Membership(True, distance, 0.0, scale * weights / lengths, residual, None)
-    normal = normal_direction(rows, weights, target / scale)
-    return Membership(False, distance, distance, scale * weights / lengths, residual, normal / length(normal))
+    if distance <= allowed or normal is None:
+        return Membership(distance <= allowed, distance, 0.0, weights, residual, None, rows)
+    separator = _unit(normal)
+    bound = distance if rows is None else float(separator @ target)
+    return Membership(False, distance, bound, weights, residual, separator, rows)
+
+
+def _compare_hulls(first: Matrix, second: Matrix, tol: float, sketch: bool | None, seed: Seed) -> Membership:
+    hulls = _Hulls(first, second)
+    allowed = tol * hulls.radius + hulls.rounding
+    if _tries_sketch(hulls.signed, sketch):
+        answer = hulls.judge(_sketched(*hulls.as_cone(1.0), seed), allowed)
+        if answer.member or answer.lower_bound > allowed:
+            return answer
+    generators, target = hulls.as_cone(_SUM_WEIGHT)
+    return hulls.judge(_direct(generators, target, allowed / hulls.radius / 2), allowed)
+
+
+class _Hulls:
+    """Two sets of vertices, the first negated, so that a common point is a combination of `signed` that vanishes."""
+
+    def __init__(self, first: Matrix, second: Matrix) -> None:
+        self.in_first = np.arange(first.shape[0] + second.shape[0]) < first.shape[0]
+        self.signed: Matrix
+        offset = 0.0
+        if sparse.issparse(first) or sparse.issparse(second):
+            self.signed = sparse.vstack([sparse.csr_array(-first), sparse.csr_array(second)], format="csr")
+        else:
+            centre = first.mean(axis=0)
+            self.signed = np.vstack([centre - first, second - centre])
+            offset = length(centre)
+        self.radius = float(row_lengths(self.signed).max()) or 1.0
+        self.rounding = 8 * EPS * offset
+
+    def as_cone(self, sum_weight: float) -> tuple[Matrix, Array]:
+        """Generators and a point. Two more coordinates ask each hull's weights to sum to 1."""
+        sums = sum_weight * np.column_stack([self.in_first, ~self.in_first])
+        blocks = [self.signed / self.radius, sums]
+        generators = sparse.hstack(blocks, format="csr") if sparse.issparse(self.signed) else np.hstack(blocks)
+        return generators, np.append(np.zeros(self.signed.shape[1]), [sum_weight, sum_weight])
+
+    def judge(self, attempt: _Attempt, allowed: float) -> Membership:
+        sides = self.in_first, ~self.in_first
+        parts = [attempt.weights[side] if attempt.weights[side].any() else np.ones(side.sum()) for side in sides]
+        weights = np.concatenate([part / part.sum() for part in parts])
+        residual = -(weights @ self.signed)
+        distance = length(residual)
+        if distance <= allowed:
+            return Membership(True, distance, 0.0, weights, residual, None, attempt.rows)
+        separator = _unit(residual if attempt.normal is None else attempt.normal[:-2])
+        heights = self.signed @ separator
+        gap = -float(sum(heights[side].max() for side in sides))
+        return Membership(False, distance, min(gap, distance), weights, residual, separator, attempt.rows)

@@ -1,24 +1,79 @@
 """Membership in the span of some rows."""
 
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from rtrdfo._checks import as_matrix, as_positive, as_vector
-from rtrdfo._types import Matrix, Seed
-from rtrdfo.membership._fitting import fit_freely, length, unit_rows
+from rtrdfo._checks import as_positive
+from rtrdfo._types import Array, Matrix, Seed
+from rtrdfo.membership._fitting import as_rows_and_point, fit_freely, length, normal_direction, row_lengths, unit_rows
 from rtrdfo.membership._result import Membership
+from rtrdfo.projections import sparse_embedding
+
+_ORTHOGONAL = 1e-14  # the rounding in a product of unit vectors
+_OVERSAMPLING = 2  # a sketch with twice as many rows as the basis is well conditioned on its span
+# Factoring the whole basis is quicker below these sizes; see benchmarks/results/membership.md.
+_SKETCH_FROM_VECTORS = 100
+_SKETCH_FROM_RATIO = 20
 
 
 def in_subspace(
     point: ArrayLike, basis: Matrix, *, tol: float = 1e-8, sketch: bool | None = None, seed: Seed = None
 ) -> Membership:
-    """Tell whether `point` is within ``tol * |point|`` of the span of the rows of `basis`, which may be dependent."""
-    basis = as_matrix("basis", basis)
-    target = as_vector("point", point, basis.shape[1])
+    """Tell whether `point` is within ``tol * |point|`` of the span of the rows of `basis`, which may be dependent.
+
+    `sketch` forces or forbids trying a sketch first, which by default is done where it pays. Without one, and always
+    for orthonormal rows, `residual` is exactly the part of the point outside the span.
+    """
+    basis, target = as_rows_and_point("basis", basis, point)
     allowed = as_positive("tol", tol) * length(target)
+    count, n = basis.shape
+    if sketch is None:
+        sketch = not sparse.issparse(basis) and count >= _SKETCH_FROM_VECTORS and n >= _SKETCH_FROM_RATIO * count
+    if (weights := _orthonormal_weights(basis, target)) is not None:
+        return _from_best_fit(basis, weights, target, allowed)
+    if sketch and 0 < _OVERSAMPLING * count < n and (answer := _in_sketch(basis, target, allowed, seed)) is not None:
+        return answer
+    return _from_best_fit(basis, _best_weights(basis, target), target, allowed)
+
+
+def _orthonormal_weights(basis: Matrix, target: Array) -> Array | None:
+    """The products with the rows, if they prove to be the best weights, as they are when the rows are orthonormal."""
+    if basis.shape[0] and abs(row_lengths(basis[:1])[0] - 1) > _ORTHOGONAL:
+        return None
+    weights = basis @ target
+    pull = basis @ (target - weights @ basis)
+    return weights if (np.abs(pull) <= _ORTHOGONAL * length(target) * row_lengths(basis)).all() else None
+
+
+def _best_weights(basis: Matrix, target: Array) -> Array:
     rows, lengths = unit_rows(basis)
-    weights = fit_freely(rows, target)
-    residual = target - weights @ rows
+    return fit_freely(rows, target) / lengths
+
+
+def _from_best_fit(basis: Matrix, weights: Array, target: Array, allowed: float) -> Membership:
+    residual = target - weights @ basis
     distance = length(residual)
     if distance <= allowed:
-        return Membership(True, distance, 0.0, weights / lengths, residual, None)
-    return Membership(False, distance, distance, weights / lengths, residual, residual / distance)
+        return Membership(True, distance, 0.0, weights, residual, None)
+    normal = normal_direction(basis, weights, target)
+    return Membership(False, distance, distance, weights, residual, normal / length(normal))
+
+
+def _in_sketch(basis: Matrix, target: Array, allowed: float, seed: Seed) -> Membership | None:
+    """A member's weights are the same in the sketch, and a normal of the sketched span lifts to one of the span."""
+    count, n = basis.shape
+    rows = _OVERSAMPLING * count
+    embedding = sparse_embedding(rows, n, np.random.default_rng(seed))
+    # Row by row, since SciPy would first copy the transpose of a dense basis.
+    image = basis @ embedding.T if sparse.issparse(basis) else np.array([embedding @ row for row in basis])
+    weights = _best_weights(image, embedding @ target)
+    residual = target - weights @ basis
+    if length(residual) <= allowed:
+        return Membership(True, length(residual), 0.0, weights, residual, None, rows)
+    normal = embedding.T @ normal_direction(image, weights, embedding @ target)
+    normal /= length(normal) or 1.0
+    is_normal = (np.abs(basis @ normal) <= 100 * _ORTHOGONAL * row_lengths(basis)).all()
+    if is_normal and normal @ residual > allowed:
+        return Membership(False, length(residual), float(normal @ residual), weights, residual, normal, rows)
+    return None

@@ -1,0 +1,92 @@
+"""The few conic problems that this package poses over a caller's convex set. All use of cvxpy is here."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from rtrdfo._types import Array, Matrix
+
+Restriction: TypeAlias = Callable[[Any], Any]  # from a cvxpy variable to a constraint or a list of them
+
+# The error of an optimal value, for data of unit size: Clarabel's full and reduced tolerances, with a margin.
+_ACCURACY = {"optimal": 1e-7, "optimal_inaccurate": 1e-4}
+
+
+class Closest(NamedTuple):
+    """The x of the set that minimizes ``|Ax - b|``. For every x of the set, ``normal @ (b - Ax) >= bound``."""
+
+    x: Array
+    bound: float
+    normal: Array
+
+
+def data_scale(A: Matrix, b: Array) -> float:
+    """What a residual is measured against: the length of b or, if that is 0, of a typical column of A."""
+    entries = A.data if sparse.issparse(A) else A
+    return float(np.linalg.norm(b) or np.linalg.norm(entries) / math.sqrt(A.shape[1]) or 1.0)
+
+
+class ConvexSet:
+    """The vectors of length n that meet a restriction."""
+
+    def __init__(self, restriction: Restriction | None, n: int) -> None:
+        if restriction is not None and not callable(restriction):
+            raise TypeError(f"restriction: expected a function such as lambda x: [x >= 0], got {restriction!r:.80}")
+        import cvxpy
+
+        self._cvxpy = cvxpy
+        self._x = cvxpy.Variable(n)
+        given = [] if restriction is None else restriction(self._x)
+        self._constraints = list(given) if isinstance(given, list | tuple) else [given]
+        for index, constraint in enumerate(self._constraints):
+            if not isinstance(constraint, cvxpy.Constraint):
+                raise TypeError(f"restriction: item {index} is no cvxpy constraint: {constraint!r:.80}")
+            integral = any(v.attributes["integer"] or v.attributes["boolean"] for v in constraint.variables())
+            if integral or not constraint.is_dcp():
+                raise ValueError(f"restriction: item {index} is not convex by cvxpy's rules: {constraint!s:.80}")
+
+    def closest(self, A: Matrix, b: Array, scale: float) -> Closest:
+        """Minimize ``|Ax - b|``, to an accuracy relative to `scale`."""
+        cp = self._cvxpy
+        # The norm, not its square, is minimized, or a residual of 1e-4 would pass for zero.
+        radius = cp.Variable()
+        cone = cp.SOC(radius, (A / scale) @ self._x - b / scale)
+        status = self._solve(radius, [cone])
+        if status not in _ACCURACY:
+            self._fail(status)
+        bound = max(0.0, float(radius.value) - _ACCURACY[status]) * scale
+        return Closest(np.array(self._x.value), bound, np.ravel(cone.dual_value[1]))
+
+    def project(self, point: Array, A: Array, b: Array) -> tuple[Array, Array] | None:
+        """The point nearest to `point` that has ``Ax = b``, with the multipliers of those rows; None if none is found."""
+        equations = A @ self._x == b
+        status = self._solve(self._cvxpy.norm(self._x - point), [equations])
+        return (np.array(self._x.value), np.ravel(equations.dual_value)) if status in _ACCURACY else None
+
+    def support(self, direction: Array) -> float:
+        """The greatest value of ``direction @ x``, which may be infinite."""
+        status = self._solve(-direction / (np.linalg.norm(direction) or 1.0) @ self._x, [])
+        if status.startswith("unbounded"):
+            return math.inf
+        if status not in _ACCURACY:
+            self._fail(status)
+        return float(direction @ self._x.value)
+
+    def _solve(self, objective: Any, constraints: list[Any]) -> str:
+        cp = self._cvxpy
+        problem = cp.Problem(cp.Minimize(objective), constraints + self._constraints)
+        # These are the steps of `problem.solve`, less its warning and its exception: the callers act on the status.
+        options = {"max_threads": 1}
+        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts=options)
+        solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
+        if solution.status in _ACCURACY:
+            problem.unpack(solution)
+        return solution.status
+
+    def _fail(self, status: str) -> None:
+        if status.startswith("infeasible") and self._solve(0 * self._x[0], []).startswith("infeasible"):
+            raise ValueError("restriction: no point meets it, whatever A and b are")
+        raise np.linalg.LinAlgError(f"Clarabel ended with status {status}; scale the variables to be of order 1")
