@@ -30,7 +30,7 @@ PICTURE = Path(__file__).parents[1] / "docs" / "scores.png"
 VARIANTS = ("rtrdfo-linear", "rtrdfo-blind")
 SEEDS = range(1, 6)
 # The limit is on CPU time. The clock only serves to catch a hang, and must leave room for a busy machine.
-LIMITS = Limits(overhead=90, silence=900)
+LIMITS = Limits(overhead=60, silence=900)
 
 
 class Sample(NamedTuple):

@@ -1,11 +1,14 @@
 """The referee stands between a solver and its objective: it counts, keeps the best value, and ends the run."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import NonlinearConstraint
 
 from rtrdfo._types import Array
 from rtrdfo.bench.case import Case
@@ -22,7 +25,7 @@ class Tally(NamedTuple):
 
     evaluations: int
     infeasible: int
-    overhead: float  # CPU seconds spent outside the objective and the referee
+    overhead: float  # CPU seconds spent outside the objective, the constraints and the referee
     first: float
     best: float  # under noise, at the point that looked best
     marked: bool  # whether it belongs in the trace
@@ -36,7 +39,7 @@ class Whistle(BaseException):
 
 
 class Referee:
-    """The objective as a solver sees it. It announces tallies as it goes, so that a crash loses next to nothing."""
+    """Watches one run. It announces tallies as it goes, so that a crash loses next to nothing."""
 
     def __init__(self, case: Case, start: float, time_limit: float, announce: Callable[[Tally], None]) -> None:
         self._case, self._time_limit, self._announce = case, time_limit, announce
@@ -50,22 +53,35 @@ class Referee:
         self._announce_tally(marked=True)
         self._left_at = time.process_time()
 
-    def __call__(self, x: Array) -> float:
-        self._stop_clock()
-        try:
-            if self._evaluations >= self._case.budget:
-                raise Whistle("budget")
-            if self._overhead > self._time_limit:
-                raise Whistle("timeout")
-            return self._evaluate(np.array(x, dtype=float))
-        finally:
-            self._left_at = time.process_time()
+    def watched_case(self) -> Case:
+        """The case for the solver. Its objective is counted, and its constraints cost neither budget nor time."""
+        case = copy.copy(self._case)
+        case.x0 = case.x0.copy()
+        case.fun = partial(self._off_the_clock, self._evaluate)
+        case.constraints = [
+            NonlinearConstraint(partial(self._off_the_clock, limit.fun), limit.lb, limit.ub)
+            if isinstance(limit, NonlinearConstraint)
+            else limit
+            for limit in case.constraints
+        ]
+        return case
 
     def close(self) -> None:
         self._stop_clock()
         self._announce_tally(marked=True)
 
+    def _off_the_clock(self, function: Callable[[Array], Any], x: Array) -> Any:
+        self._stop_clock()
+        try:
+            if self._overhead > self._time_limit:
+                raise Whistle("timeout")
+            return function(np.array(x, dtype=float))
+        finally:
+            self._left_at = time.process_time()
+
     def _evaluate(self, x: Array) -> float:
+        if self._evaluations >= self._case.budget:
+            raise Whistle("budget")
         value = as_value(self._case.fun(x.copy()))
         self._evaluations += 1
         if not self._case.is_feasible(x):

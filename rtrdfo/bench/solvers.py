@@ -1,4 +1,4 @@
-"""The solvers, each behind one call: (objective, case, seed) -> the point that it recommends."""
+"""The solvers, each behind one call: (case, seed) -> the point that it recommends."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from scipy import optimize
 
 import rtrdfo
 from rtrdfo._types import Array
-from rtrdfo.bench.case import FEASIBLE, Case, Objective
+from rtrdfo.bench.case import FEASIBLE, Case
 from rtrdfo.bench.extra import require
 
 # Above this size CMA-ES keeps a diagonal covariance: no budget here is enough to learn n²/2 entries.
@@ -23,7 +23,7 @@ _NO_LIMIT = 10**8
 class Solver:
     name: str
     summary: str
-    solve: Callable[[Objective, Case, int], Array]
+    solve: Callable[[Case, int], Array]
     modules: tuple[str, ...] = ()  # what it imports from the `bench` extra
     takes_constraints: bool = True  # beyond bounds, which all take
 
@@ -48,16 +48,14 @@ def nevergrad_names(purpose: str) -> list[str]:
     return sorted(nevergrad.optimizers.registry)
 
 
-def _rtrdfo(fun: Objective, case: Case, seed: int, **variant: Any) -> Array:
+def _rtrdfo(case: Case, seed: int, **variant: Any) -> Array:
     options = {"bounds": case.bounds, "constraints": case.constraints, "noisy": case.noisy, **variant}
-    return rtrdfo.minimize(fun, case.x0, maxfev=case.budget, seed=seed, **options).x
+    return rtrdfo.minimize(case.fun, case.x0, maxfev=case.budget, seed=seed, **options).x
 
 
-def _scipy(fun: Objective, case: Case, seed: int, *, method: str, **options: float) -> Array:
-    x0 = case.x0.copy()
-    return optimize.minimize(
-        fun, x0, method=method, bounds=case.bounds, constraints=case.constraints, options=options
-    ).x
+def _scipy(case: Case, seed: int, *, method: str, **options: float) -> Array:
+    limits = {"bounds": case.bounds, "constraints": case.constraints}
+    return optimize.minimize(case.fun, case.x0, method=method, options=options, **limits).x
 
 
 class _FreeVariables:
@@ -76,23 +74,22 @@ class _FreeVariables:
         return x
 
 
-def _nevergrad(fun: Objective, case: Case, seed: int, *, name: str) -> Array:
+def _nevergrad(case: Case, seed: int, *, name: str) -> Array:
     import nevergrad as ng
 
     free = _FreeVariables(case)
     array = ng.p.Array(init=free.x0).set_mutation(sigma=free.step)
+    # With an infinite bound NGOpt asks for NaN, so there the bounds are kept by clipping alone.
     if np.isfinite([free.lower, free.upper]).all():
-        array.set_bounds(
-            free.lower, free.upper
-        )  # an infinite one makes NGOpt ask for NaN, so those are only clipped to
+        array.set_bounds(free.lower, free.upper)
     array.random_state = np.random.RandomState(seed)
     array.function.deterministic = not case.noisy
     optimizer = ng.optimizers.registry[name](array, budget=case.budget)
     violations = [lambda x: case.violation(free.whole(x)) - FEASIBLE] if case.constraints else None
-    return free.whole(optimizer.minimize(lambda x: fun(free.whole(x)), constraint_violation=violations).value)
+    return free.whole(optimizer.minimize(lambda x: case.fun(free.whole(x)), constraint_violation=violations).value)
 
 
-def _cma(fun: Objective, case: Case, seed: int) -> Array:
+def _cma(case: Case, seed: int) -> Array:
     """CMA-ES, restarted with twice the population whenever it stops early (IPOP)."""
     import cma
 
@@ -107,7 +104,7 @@ def _cma(fun: Objective, case: Case, seed: int) -> Array:
         values = [np.inf]
         while left >= strategy.popsize and not strategy.stop():
             points = strategy.ask()
-            values = [fun(free.whole(x)) for x in points]
+            values = [case.fun(free.whole(x)) for x in points]
             strategy.tell(points, values)
             left -= len(points)
         # Under noise, the mean of the distribution is a better answer than its luckiest sample.

@@ -151,7 +151,7 @@ def _referee_run(job: Job, time_limit: float, pipe: Connection) -> _Ending:
     if case.constraints and not job.solver.takes_constraints:
         return _Ending("unsupported", "it takes no constraints but bounds", math.inf)
     try:
-        answer = job.solver.solve(referee, case, job.seed)
+        answer = job.solver.solve(referee.watched_case(), job.seed)
     except Whistle as whistle:
         return _Ending(whistle.status, f"over {time_limit:g} s of CPU time" if whistle.status == "timeout" else "")
     finally:
