@@ -41,15 +41,19 @@ def minimize_in_ball(eigenvalues: Array, c: Array, radius: float) -> BallMinimum
     gaps = eigenvalues - least
     pull = c * (-0.5 / radius)
     lowest = max(least, 1e-150)  # above 0, and its inverse can be squared
-    shift = max(lowest, float((np.abs(pull) - gaps).max()))
+    # Start from two lower bounds on the root: that of each term alone, and that of Jensen's inequality.
+    squares = pull * pull
+    total = float(squares.sum())
+    on_average = math.sqrt(total) - float(squares.dot(gaps)) / total if total else 0.0
+    shift = max(lowest, float((np.abs(pull) - gaps).max()), on_average)
     for _ in range(_MAX_NEWTON_STEPS):
         shifted = gaps + shift
         x = pull / shifted
-        squared = float(x @ x)
+        squared = float(x.dot(x))
         if squared <= 1 + 1e-14:
             break
         # 1 / |x| is concave in the shift, so Newton's steps rise to the root without passing it.
-        shift += (math.sqrt(squared) - 1) * squared / float(x @ (x / shifted))
+        shift += (math.sqrt(squared) - 1) * squared / float(x.dot(x / shifted))
     if squared > 1:
         x /= math.sqrt(squared)
     elif least < 0 and shift == lowest:  # the hard case: c has no part along the least eigenvector

@@ -66,7 +66,7 @@ def _least_ratio(Q: DiagonalPlusLowRank, weights: Array) -> tuple[float, Array |
     gram.flat[:: len(gram) + 1] += 16 * len(gram) * EPS * gram.diagonal() + 1e-300
     root = lapack.dpotrf(gram, lower=True)[0]
     small = root.T @ Q.core @ root
-    ratio = min(1.0, 1 + float(lapack.dsyev(small, compute_v=False)[0][0]))
+    ratio = min(1.0, 1 + float(lapack.dsyevr(small, compute_v=False, range="I", iu=1)[0][0]))
     if not ratio < 0:
         return ratio, None
     direction = lapack.dtrtrs(root, eigen(small)[1][:, 0], lower=True, trans=1)[0] @ Q.factors / weights
