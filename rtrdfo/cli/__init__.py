@@ -5,6 +5,10 @@ from typing import Annotated
 
 import typer
 
+from rtrdfo.cli.bench import bench
+from rtrdfo.cli.minimize import minimize
+from rtrdfo.cli.report import report
+
 __all__ = ["main"]
 
 app = typer.Typer(
@@ -13,6 +17,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(minimize)
+app.command()(bench)
+app.command()(report)
 
 
 def _print_version(wanted: bool) -> None:

@@ -30,12 +30,16 @@ class Command:
         words = shlex.split(words) if isinstance(words, str) else words
         if not words:
             raise ValueError("it is empty")
+        self._text = shlex.join(words)
         self._names = Names(names)
         self._here = here
         for word in words:
             self._check(word)
         program = self._locate(self._fill(words[0], ["0"] * len(names), here))
         self._words = [program, *(self._anchor(word, {POINT_FILE, *local}) for word in words[1:])]
+
+    def __str__(self) -> str:
+        return self._text
 
     def arguments(self, values: list[str], directory: Path) -> list[str]:
         """The command line for one point, evaluated in `directory`."""

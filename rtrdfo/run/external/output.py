@@ -11,7 +11,9 @@ _SEPARATORS = re.compile(r"[\s,;]+")
 
 
 def read_tail(path: Path) -> list[str]:
-    """The last lines of a log that are not blank."""
+    """The last lines of a log that are not blank. A log that the program deleted has none."""
+    if not path.exists():
+        return []
     with path.open("rb") as file:
         encoding = encoding_of(file.read(64))
         skipped = max(0, file.seek(0, io.SEEK_END) - MAX_TAIL_BYTES)

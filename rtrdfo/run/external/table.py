@@ -12,6 +12,7 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.run.external.text import MEBIBYTE, Names, hint, parse_number, read_text, tidy
+from rtrdfo.run.history import FORMULA_STARTS
 
 MAX_BYTES = 64 * MEBIBYTE  # about three million numbers at full precision
 MAX_LINES = 250_000  # room for 100,000 rows with a blank line after each
@@ -20,6 +21,7 @@ _HEADER_WITHIN = 20  # rows that are not blank; a title and some notes may come 
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+\-\N{MINUS SIGN}]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+\-\N{MINUS SIGN}]?[1-9]\d{0,2}(?P<separator>[., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 _DECIMAL_MARK = re.compile(r"(?:[^.]*(?=\.)|[^,]*(?=,))([.,])[^.,]*")  # the last mark, unless it is repeated
+_FORMULA_GUARD = re.compile(f"""((?:^|;)[ "]*)'(?=[{re.escape("".join(FORMULA_STARTS))}])""")
 
 
 class Row(NamedTuple):
@@ -57,6 +59,10 @@ class Table:
             if any(_parse_cell(row.cells[index]) is not None for row in self.rows):
                 name = self.header.cells[index]
                 raise ValueError(f"{self.where(self.header)}: unknown column {name!r}{hint(name, missing)}")
+
+    def drop_rows_without(self, columns: Sequence[str]) -> None:
+        """Drops the rows in which all these columns are empty."""
+        self.rows = [row for row in self.rows if any(row.cells[self._columns[column]] for column in columns)]
 
     def where(self, row: Row) -> str:
         return f"{self.path}, line {row.line}"
@@ -171,4 +177,4 @@ def _parse_cell(cell: str) -> float | None:
 
 def _unguard(cell: str) -> str:
     """Drops the apostrophe that keeps a spreadsheet from taking a name for a formula."""
-    return cell[1:] if cell.startswith(("'=", "'+", "'-", "'@")) else cell
+    return _FORMULA_GUARD.sub(r"\1", cell)

@@ -1,0 +1,137 @@
+"""`rtrdfo minimize`."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Annotated, Any, TextIO
+
+import typer
+from scipy.optimize import OptimizeResult
+
+from rtrdfo.cli.exits import ExitCode, bad_input, fail
+from rtrdfo.cli.objective import ObjectiveError
+from rtrdfo.cli.streams import plain_warnings, private_stdout
+from rtrdfo.cli.summary import as_json, as_text, exit_code
+from rtrdfo.cli.task import Task, function_task, parse_numbers, program_task, variables_from_flags
+from rtrdfo.run.external.evaluations import read_evaluations
+from rtrdfo.run.external.program import ProgramError
+from rtrdfo.run.external.variables import read_variables
+
+VARIABLES, SEARCH, RUNNING, PROGRAMS = "Variables of a function", "Search", "Running and output", "External programs"
+
+
+def _flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+def minimize(
+    problem: Annotated[str, typer.Argument(help="module:function, file.py:function or problem.toml.")],
+    x0: Annotated[str | None, _flag(VARIABLES, "The start: 1,2,3, or one number for all.", metavar="LIST")] = None,
+    lower: Annotated[str | None, _flag(VARIABLES, "Lower bounds, likewise; -inf for none.", metavar="LIST")] = None,
+    upper: Annotated[str | None, _flag(VARIABLES, "Upper bounds, likewise; inf for none.", metavar="LIST")] = None,
+    n: Annotated[int | None, _flag(VARIABLES, "How many variables, if no list says so.", "-n")] = None,
+    variables: Annotated[Path | None, _flag(VARIABLES, "A CSV file of name, start, lower and upper instead.")] = None,
+    maxfev: Annotated[int | None, _flag(SEARCH, "The most evaluations; by default 500 (n + 1).")] = None,
+    maxtime: Annotated[float | None, _flag(SEARCH, "Seconds after which no evaluation starts.")] = None,
+    target: Annotated[float | None, _flag(SEARCH, "Stop at a feasible value this low.")] = None,
+    seed: Annotated[int | None, _flag(SEARCH, "Makes the run repeatable.")] = None,
+    scale: Annotated[str | None, _flag(SEARCH, "The length of a first step in each variable.", metavar="LIST")] = None,
+    noisy: Annotated[bool | None, _flag(SEARCH, "Whether repeated evaluations of a point differ.")] = None,
+    restarts: Annotated[bool | None, _flag(SEARCH, "Whether to look on for a better minimum; on by default.")] = None,
+    warm_start: Annotated[Path | None, _flag(SEARCH, "A CSV file of earlier evaluations.")] = None,
+    workers: Annotated[int | None, _flag(RUNNING, "Evaluations at a time; -1 for one on every core.")] = None,
+    checkpoint: Annotated[Path | None, _flag(RUNNING, "A journal to record to, and to resume if it exists.")] = None,
+    history: Annotated[Path | None, _flag(RUNNING, "Write every evaluation to this CSV file.")] = None,
+    json: Annotated[bool, _flag(RUNNING, "Print the result as JSON, and nothing else on stdout.", "--json")] = False,
+    progress: Annotated[bool, _flag(RUNNING, "Whether to show progress on stderr; on by default.")] = True,
+    workdir: Annotated[Path | None, _flag(PROGRAMS, "The folder for the directories of the evaluations.")] = None,
+    keep: Annotated[bool, _flag(PROGRAMS, "Keep the directories of successful evaluations too.", "--keep")] = False,
+) -> None:
+    """Minimize a Python function, or the value that a program prints.
+
+    Exit codes: 0 solved, 1 stopped before converging, 2 bad input, 3 the objective failed, 130 interrupted.
+    """
+    with private_stdout() if json else nullcontext(sys.stdout) as stdout, plain_warnings(), bad_input():
+        _check_history_path(history, [checkpoint, variables, Path(problem)])
+        flags = {"--x0": x0, "--lower": lower, "--upper": upper, "-n": n}
+        if problem.lower().endswith(".toml"):
+            _refuse(flags | {"--variables": variables}, "a problem file has its own variables")
+            task = program_task(Path(problem), workdir, keep)
+        else:
+            _refuse({"--workdir": workdir, "--keep": keep or None}, "only a problem file has directories")
+            _refuse(flags if variables else {}, "--variables gives the start and the bounds")
+            task = function_task(
+                problem, read_variables(variables) if variables else variables_from_flags(x0, lower, upper, n)
+            )
+        result, error = _solve(
+            task, maxfev=maxfev, maxtime=maxtime, target=target, seed=seed, noisy=noisy, restarts=restarts,
+            scale=None if scale is None else parse_numbers("--scale", scale),
+            warm_start=warm_start and read_evaluations(warm_start, task.names, task.constraint_names),
+            workers=workers, checkpoint=checkpoint, progress=progress,
+        )  # fmt: skip
+        _deliver(result, task, stdout, json, history)
+        if isinstance(error, ObjectiveError | ProgramError | BrokenExecutor):
+            fail(str(error), ExitCode.FAILED)
+        if error:
+            raise error
+    raise typer.Exit(exit_code(result))
+
+
+def _refuse(flags: dict[str, object], reason: str) -> None:
+    for flag, value in flags.items():
+        if value is not None:
+            raise ValueError(f"{flag} cannot be used here: {reason}")
+
+
+def _check_history_path(path: Path | None, needed: list[Path | None]) -> None:
+    """Finds out before the run, and not after it, whether its history can be written."""
+    if path is None:
+        return
+    if path.resolve() in [other.resolve() for other in needed if other]:
+        raise ValueError(f"--history: {path} is a file that the run needs; give another path")
+    if not path.parent.is_dir():
+        raise ValueError(f"--history: there is no folder {path.parent}")
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ValueError(f"--history: {path} cannot be written as a file")
+
+
+def _solve(task: Task, **options: Any) -> tuple[OptimizeResult, Exception | None]:
+    """The result, with the exception that cut the run short if there was one."""
+    try:
+        with _signals_interrupt():
+            return task.solve(**{name: value for name, value in options.items() if value is not None}), None
+    except Exception as error:
+        if not hasattr(error, "partial_result"):
+            raise
+        return error.partial_result, error
+
+
+@contextmanager
+def _signals_interrupt() -> Iterator[None]:
+    """A scheduler's SIGTERM and a closed terminal end a run as Ctrl-C does. What nohup ignores stays ignored."""
+    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    numbers = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _deliver(result: OptimizeResult, task: Task, stdout: TextIO, json: bool, history: Path | None) -> None:
+    """Neither a closed pipe nor a full disk keeps the other output from being written."""
+    try:
+        text = as_json(result, task) if json else as_text(result, task)
+        encoding = stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stdout, flush=True)
+    finally:
+        if history and len(result.history):
+            # Until an evaluation succeeds, a history has no columns for the constraints.
+            constraint_names = task.constraint_names if result.history.constraints.size else None
+            result.history.to_csv(history, task.names, constraint_names)

@@ -1,0 +1,36 @@
+"""Keeps the result on stdout apart from all else that a run prints."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import TextIO
+
+
+@contextmanager
+def private_stdout() -> Iterator[TextIO]:
+    """The real stdout, while whatever else is written there goes to stderr, also by compiled code and subprocesses.
+
+    The descriptor is not put back, because C and Fortran flush their buffers only when the process exits.
+    """
+    stdout = sys.stdout
+    with redirect_stdout(sys.stderr):
+        try:
+            descriptor = stdout.fileno()
+        except io.UnsupportedOperation:  # the command was called from Python, with a stream in memory
+            yield stdout
+            return
+        stdout.flush()
+        with os.fdopen(os.dup(descriptor), "w", encoding=stdout.encoding) as private:
+            os.dup2(sys.stderr.fileno(), descriptor)
+            yield private
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Shows each warning as its message alone."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        yield
