@@ -13,7 +13,7 @@ class ExitCode(IntEnum):
     SOLVED = 0
     STOPPED = 1  # there is a result, but no claim that it is a minimum
     BAD_INPUT = 2  # as for typer's own usage errors
-    FAILED = 3  # the objective raised, or never gave a value
+    FAILED = 3  # the objective raised or never gave a value, or the run broke off with another error
     INTERRUPTED = 130  # what shells report for Ctrl-C
 
 

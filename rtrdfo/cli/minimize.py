@@ -1,11 +1,10 @@
 """`rtrdfo minimize`."""
 
 import os
-import signal
 import sys
-from collections.abc import Iterator
+import traceback
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any, TextIO
 
@@ -14,6 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from rtrdfo.cli.exits import ExitCode, bad_input, fail
 from rtrdfo.cli.objective import ObjectiveError
+from rtrdfo.cli.signals import signals_interrupt
 from rtrdfo.cli.streams import plain_warnings, private_stdout
 from rtrdfo.cli.summary import as_json, as_text, exit_code
 from rtrdfo.cli.task import Task, function_task, parse_numbers, program_task, variables_from_flags
@@ -22,6 +22,8 @@ from rtrdfo.run.external.program import ProgramError
 from rtrdfo.run.external.variables import read_variables
 
 VARIABLES, SEARCH, RUNNING, PROGRAMS = "Variables of a function", "Search", "Running and output", "External programs"
+# Errors whose message is enough. Any other is a fault of ours, and gets its traceback.
+_EXPLAINED = (ObjectiveError, ProgramError, BrokenExecutor, OSError, TypeError, ValueError)
 
 
 def _flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
@@ -42,6 +44,10 @@ def minimize(
     scale: Annotated[str | None, _flag(SEARCH, "The length of a first step in each variable.", metavar="LIST")] = None,
     noisy: Annotated[bool | None, _flag(SEARCH, "Whether repeated evaluations of a point differ.")] = None,
     restarts: Annotated[bool | None, _flag(SEARCH, "Whether to look on for a better minimum; on by default.")] = None,
+    model: Annotated[str | None, _flag(SEARCH, "The surrogate: quadratic, the default, or linear.")] = None,
+    xtol: Annotated[float | None, _flag(SEARCH, "A descent ends at a radius of this share of the scale.")] = None,
+    ftol: Annotated[float | None, _flag(SEARCH, "Or when the gain in sight is this share of the value.")] = None,
+    ctol: Annotated[float | None, _flag(SEARCH, "The violation of a nonlinear constraint that is let pass.")] = None,
     warm_start: Annotated[Path | None, _flag(SEARCH, "A CSV file of earlier evaluations.")] = None,
     workers: Annotated[int | None, _flag(RUNNING, "Evaluations at a time; -1 for one on every core.")] = None,
     checkpoint: Annotated[Path | None, _flag(RUNNING, "A journal to record to, and to resume if it exists.")] = None,
@@ -53,31 +59,32 @@ def minimize(
 ) -> None:
     """Minimize a Python function, or the value that a program prints.
 
-    Exit codes: 0 solved, 1 stopped before converging, 2 bad input, 3 the objective failed, 130 interrupted.
+    Exit codes: 0 solved, 1 stopped before converging, 2 bad input, 3 the run failed, 130 interrupted.
     """
     with private_stdout() if json else nullcontext(sys.stdout) as stdout, plain_warnings(), bad_input():
-        _check_history_path(history, [checkpoint, variables, Path(problem)])
-        flags = {"--x0": x0, "--lower": lower, "--upper": upper, "-n": n}
+        # The user's code may change the working directory, even as it is imported.
+        checkpoint, history, warm_start = (p and p.expanduser().absolute() for p in (checkpoint, history, warm_start))
+        flags: dict[str, object] = {"--x0": x0, "--lower": lower, "--upper": upper, "-n": n}
         if problem.lower().endswith(".toml"):
             _refuse(flags | {"--variables": variables}, "a problem file has its own variables")
             task = program_task(Path(problem), workdir, keep)
         else:
             _refuse({"--workdir": workdir, "--keep": keep or None}, "only a problem file has directories")
             _refuse(flags if variables else {}, "--variables gives the start and the bounds")
-            task = function_task(
-                problem, read_variables(variables) if variables else variables_from_flags(x0, lower, upper, n)
-            )
-        result, error = _solve(
-            task, maxfev=maxfev, maxtime=maxtime, target=target, seed=seed, noisy=noisy, restarts=restarts,
-            scale=None if scale is None else parse_numbers("--scale", scale),
-            warm_start=warm_start and read_evaluations(warm_start, task.names, task.constraint_names),
-            workers=workers, checkpoint=checkpoint, progress=progress,
-        )  # fmt: skip
-        _deliver(result, task, stdout, json, history)
-        if isinstance(error, ObjectiveError | ProgramError | BrokenExecutor):
-            fail(str(error), ExitCode.FAILED)
-        if error:
-            raise error
+            given = read_variables(variables) if variables else variables_from_flags(x0, lower, upper, n)
+            task = function_task(problem, given)
+        _check_history_path(history, [checkpoint, task.variables.file, warm_start])
+        with signals_interrupt():
+            result, error = _solve(
+                task, maxfev=maxfev, maxtime=maxtime, target=target, seed=seed, noisy=noisy, restarts=restarts,
+                model=model, xtol=xtol, ftol=ftol, ctol=ctol,
+                scale=None if scale is None else parse_numbers("--scale", scale),
+                warm_start=warm_start and read_evaluations(warm_start, task.variables.names, task.constraint_names),
+                workers=workers, checkpoint=checkpoint, progress=progress,
+            )  # fmt: skip
+            _deliver(as_json(result, task, error) if json else as_text(result, task), stdout, result, task, history)
+    if error:
+        fail(error, ExitCode.FAILED)
     raise typer.Exit(exit_code(result))
 
 
@@ -91,47 +98,33 @@ def _check_history_path(path: Path | None, needed: list[Path | None]) -> None:
     """Finds out before the run, and not after it, whether its history can be written."""
     if path is None:
         return
-    if path.resolve() in [other.resolve() for other in needed if other]:
-        raise ValueError(f"--history: {path} is a file that the run needs; give another path")
+    if path.resolve() in [other.resolve() for other in needed if other] or path.suffix.lower() in (".py", ".toml"):
+        raise ValueError(f"--history: {path} would replace a file that the run may need; give another path")
     if not path.parent.is_dir():
         raise ValueError(f"--history: there is no folder {path.parent}")
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         raise ValueError(f"--history: {path} cannot be written as a file")
 
 
-def _solve(task: Task, **options: Any) -> tuple[OptimizeResult, Exception | None]:
-    """The result, with the exception that cut the run short if there was one."""
+def _solve(task: Task, **options: Any) -> tuple[OptimizeResult, str | None]:
+    """The result, with the error that cut the run short if there was one."""
     try:
-        with _signals_interrupt():
-            return task.solve(**{name: value for name, value in options.items() if value is not None}), None
+        return task.solve(**{name: value for name, value in options.items() if value is not None}), None
     except Exception as error:
         if not hasattr(error, "partial_result"):
             raise
-        return error.partial_result, error
+        if not isinstance(error, _EXPLAINED):
+            traceback.print_exception(error)
+        return error.partial_result, str(error).strip() or type(error).__name__
 
 
-@contextmanager
-def _signals_interrupt() -> Iterator[None]:
-    """A scheduler's SIGTERM and a closed terminal end a run as Ctrl-C does. What nohup ignores stays ignored."""
-    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    numbers = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
-    for number in numbers:
-        signal.signal(number, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        for number in numbers:
-            signal.signal(number, signal.SIG_DFL)
-
-
-def _deliver(result: OptimizeResult, task: Task, stdout: TextIO, json: bool, history: Path | None) -> None:
+def _deliver(text: str, stdout: TextIO, result: OptimizeResult, task: Task, history: Path | None) -> None:
     """Neither a closed pipe nor a full disk keeps the other output from being written."""
     try:
-        text = as_json(result, task) if json else as_text(result, task)
         encoding = stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stdout, flush=True)
     finally:
         if history and len(result.history):
             # Until an evaluation succeeds, a history has no columns for the constraints.
             constraint_names = task.constraint_names if result.history.constraints.size else None
-            result.history.to_csv(history, task.names, constraint_names)
+            result.history.to_csv(history, task.variables.names, constraint_names)

@@ -19,20 +19,20 @@ class ObjectiveError(RuntimeError):
 
 
 class Objective:
-    """Calls the named function. It is pickled as its name, so that a worker imports the function for itself."""
+    """Calls the function named from `folder`. It is pickled as its name, so that a worker imports it for itself."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, folder: Path) -> None:
+        self._name, self._folder = name, folder
         source, _, attribute = name.rpartition(":")
         if not (source and attribute):
             raise ValueError(f"expected module:function, file.py:function or problem.toml, got {name!r}")
-        module = _import_file(Path(source)) if source.lower().endswith(".py") else _import_module(source)
+        module = _import_file(folder, source) if source.lower().endswith(".py") else _import_module(folder, source)
         self._function = _find_function(module, source, attribute)
         self._file = getattr(module, "__file__", None)
         self.__qualname__ = attribute  # what a checkpoint knows its objective by
 
-    def __reduce__(self) -> tuple[type["Objective"], tuple[str]]:
-        return Objective, (self._name,)
+    def __reduce__(self) -> tuple[type["Objective"], tuple[str, Path]]:
+        return Objective, (self._name, self._folder)
 
     def __call__(self, x: Array) -> Any:
         try:
@@ -41,19 +41,18 @@ class Objective:
             raise ObjectiveError(f"{self._name} raised {_describe(error, self._file)}") from error
 
 
-def _import_module(name: str) -> ModuleType:
-    sys.path.insert(0, str(Path.cwd()))  # as `python -m` does
+def _import_module(folder: Path, name: str) -> ModuleType:
+    sys.path.insert(0, str(folder))  # as `python -m` does
     try:
         return importlib.import_module(name)
     except (Exception, SystemExit) as error:
         raise ImportError(f"importing {name} raised {_describe(error, None)}") from error
 
 
-def _import_file(path: Path) -> ModuleType:
-    path = path.expanduser()
+def _import_file(folder: Path, source: str) -> ModuleType:
+    path = folder / Path(source).expanduser()
     if not path.is_file():
         raise ImportError(f"there is no file {path}")
-    path = path.absolute()
     sys.path.insert(0, str(path.parent))  # as `python file.py` does, for the modules beside it
     # A file such as signal.py must not take the place of a module that is in use.
     name = f"{path.stem}_objective" if path.stem in sys.modules else path.stem

@@ -12,6 +12,7 @@ from rtrdfo.cli.exits import ExitCode
 from rtrdfo.cli.task import Task
 from rtrdfo.run.status import Status
 
+JSON_VERSION = 1
 SHOWN_VALUES = 40  # about a screen; the JSON has them all
 
 _EXIT_CODES = {
@@ -27,7 +28,10 @@ _WORDING = {
     "start again from result.x": "run again; --checkpoint makes a run resumable",
     "raise maxfev": "raise --maxfev",
     "noisy=True": "--noisy",
-    " or a larger ctol": "",
+    "larger ctol": "larger --ctol",
+    "larger scale": "larger --scale",
+    "another x0 or scale": "another start or --scale",
+    "another x0": "another start",
     " by Ctrl-C": "",  # SIGTERM ends a run in the same way
 }
 
@@ -36,19 +40,22 @@ def exit_code(result: OptimizeResult) -> ExitCode:
     return _EXIT_CODES.get(result.status, ExitCode.STOPPED)
 
 
-def as_json(result: OptimizeResult, task: Task) -> str:
+def as_json(result: OptimizeResult, task: Task, error: str | None) -> str:
     """Strict JSON, in which NaN and the infinities are null."""
     constraints = _constraint_values(result, task)
     document: dict[str, Any] = {
+        "version": JSON_VERSION,
         "success": result.success,
         "status": result.status.name.lower(),
         "message": _message(result, task),
+        "error": error,
         "fun": _finite(result.fun),
         "x": [_finite(value) for value in result.x.tolist()],
-        "names": task.names,
+        "names": task.variables.names,
         "constraints": {name: _finite(value) for name, value in constraints.items()},
         "maxcv": _finite(result.maxcv),
         "nfev": result.nfev,
+        "failed": _failed(result),
         "nit": result.nit,
         "seed": result.seed,
     }
@@ -58,8 +65,9 @@ def as_json(result: OptimizeResult, task: Task) -> str:
 def as_text(result: OptimizeResult, task: Task) -> str:
     lines = [_message(result, task)]
     if math.isfinite(result.fun):
-        lines.append(f"best value {result.fun:.10g} after {result.nfev} evaluations (seed {result.seed})")
-        lines += _listing("variables", dict(zip(task.names, result.x.tolist(), strict=True)))
+        failed = f"{count} failed, " if (count := _failed(result)) else ""
+        lines.append(f"best value {result.fun:.10g} after {result.nfev} evaluations ({failed}seed {result.seed})")
+        lines += _listing("variables", dict(zip(task.variables.names, result.x.tolist(), strict=True)))
         lines += _listing("constraints", _constraint_values(result, task))
     return "\n".join(lines)
 
@@ -70,7 +78,7 @@ def _message(result: OptimizeResult, task: Task) -> str:
         message = message.replace(python, command_line)
     if result.status is Status.EMPTY_REGION:
         message = re.sub(r"row (\d+) of constraints\[0]", lambda row: f"[[linear]] number {int(row[1]) + 1}", message)
-        message = re.sub(r"x\[(\d+)]", lambda variable: task.names[int(variable[1])], message)
+        message = re.sub(r"x\[(\d+)]", lambda variable: task.variables.names[int(variable[1])], message)
     return message
 
 
@@ -83,6 +91,11 @@ def _constraint_values(result: OptimizeResult, task: Task) -> dict[str, float]:
     rows = [history.best] if is_best else np.flatnonzero((history.x == result.x).all(axis=1))
     values = history.constraints[rows[0]].tolist() if len(rows) else [math.nan] * len(task.constraint_names)
     return dict(zip(task.constraint_names, values, strict=True))
+
+
+def _failed(result: OptimizeResult) -> int:
+    history = result.history
+    return int(np.count_nonzero(~np.isfinite(history.fun) & ~history.warm))
 
 
 def _listing(title: str, values: dict[str, float]) -> list[str]:

@@ -20,20 +20,20 @@ from rtrdfo.run.minimize import minimize
 
 @dataclass(frozen=True)
 class Task:
-    names: list[str]
+    variables: Variables
     constraint_names: list[str]
     solve: Callable[..., OptimizeResult]  # takes options of `minimize`
 
 
 def function_task(name: str, variables: Variables) -> Task:
     bounds = Bounds(variables.lower, variables.upper)
-    return Task(variables.names, [], partial(minimize, Objective(name), variables.start, bounds=bounds))
+    return Task(variables, [], partial(minimize, Objective(name, Path.cwd()), variables.start, bounds=bounds))
 
 
 def program_task(path: Path, workdir: Path | None, keep: bool) -> Task:
     problem = read_problem(path)
     solve = partial(minimize_program, problem, workdir or Path(f"{path.stem}-runs"), keep=keep)
-    return Task(problem.variables.names, [limit.name for limit in problem.nonlinear], solve)
+    return Task(problem.variables, [limit.name for limit in problem.nonlinear], solve)
 
 
 def variables_from_flags(x0: str | None, lower: str | None, upper: str | None, n: int | None) -> Variables:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.run.external.table import Table
+from rtrdfo.run.warn import warn
 
 VALUE = "fun"
 
@@ -19,6 +20,9 @@ def read_evaluations(path: Path, names: Sequence[str], constraint_names: Sequenc
     table = Table(path, columns)
     table.require(*columns)
     table.drop_rows_without(names)  # the history of a very large run has values whose points it did not keep
+    # An empty cell may stand for a failure, as pandas writes it, or for a point that is only planned.
+    if skipped := table.drop_rows_without([VALUE]):
+        warn(f"{path}: skipped {skipped} of the rows for an empty {VALUE!r}; write nan for a failed evaluation")
     points, outcomes = np.hsplit(np.column_stack([table.numbers(column) for column in columns]), [len(names)])
     for row, column in np.argwhere(~np.isfinite(points))[:1]:
         raise ValueError(f"{table.where(table.rows[row])}: {names[column]} is {points[row, column]}; it must be finite")

@@ -7,6 +7,7 @@ from pathlib import Path
 from rtrdfo.run.external.text import MEBIBYTE, encoding_of, parse_number
 
 MAX_TAIL_BYTES = 4 * MEBIBYTE  # logs can be of any size; this holds the last 100,000 numbers
+_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([edED][+-]?\d+)?")
 _SEPARATORS = re.compile(r"[\s,;]+")
 
 
@@ -41,4 +42,8 @@ def parse_values(lines: list[str], count: int) -> list[float]:
     if found != count:
         expected = "only its value" if count == 1 else f"{count}: its value, then one for each constraint"
         raise ValueError(f"ended its output with {found} number{'s' * (found > 1)}, but should print {expected}")
+    # With one number a line, "1,5" above "2,5" would pass for the two values 2 and 5.
+    last = [line.strip() for line in lines[-count:]]
+    if len(rows) < count == len(last) and all(map(_WITH_DECIMAL_COMMA.fullmatch, last)):
+        raise ValueError(f"printed {last[-1]!r:.80}, which may have a decimal comma; print a decimal point")
     return [number for row in reversed(rows) for number in row]

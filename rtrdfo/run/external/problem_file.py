@@ -10,19 +10,30 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
-from rtrdfo.run.external.command import Command
+from rtrdfo.run.external.command import POINT_FILE, Command
+from rtrdfo.run.external.process import STDERR_FILE, STDOUT_FILE
 from rtrdfo.run.external.section import Section
 from rtrdfo.run.external.text import Names, hint, tidy
 from rtrdfo.run.external.variables import Variable, Variables, check_limits, collect, read_variables
 
 VERSION = 1
+_TOP_KEYS = ("version", "command", "timeout", "copy", "variables", "linear", "nonlinear", "options")
 _LIMITS = ("lower", "upper", "equals")
+# In TOML, a key belongs to the last table that was opened above it.
+_ON_TOP = dict.fromkeys(("version", "command", "timeout", "copy", "variables"), "above the first [table]")
 _OPTIONS = {
-    "maxfev": (int, "a whole number"),
+    "maxfev": (int | float, "a whole number"),
     "maxtime": (int | float, "a number of seconds"),
     "target": (int | float, "a number"),
     "seed": (int, "a whole number"),
     "noisy": (bool, "true or false"),
+    "restarts": (bool, "true or false"),
+    "model": (str, '"quadratic" or "linear"'),
+    "scale": (int | float | list, "a number, or a list with one for each variable"),
+    "xtol": (int | float, "a number"),
+    "ftol": (int | float, "a number"),
+    "ctol": (int | float, "a number"),
+    "workers": (int, "a whole number"),
 }
 
 
@@ -49,7 +60,9 @@ def read_problem(path: Path) -> ProblemFile:
     """Reads and checks a problem file, and the CSV of variables that it may name."""
     top = Section.read(path)
     _check_version(top)  # first, since a newer format may have keys that are unknown here
-    top.allow("version", "command", "timeout", "copy", "variables", "linear", "nonlinear", "options")
+    top.allow(*_TOP_KEYS, elsewhere=dict.fromkeys(_OPTIONS, "under [options]"))
+    # Before the rest, since this table often comes last and takes in keys that are then missing above.
+    options = _options(Section(f"{path}, [options]", top.get("options", dict, "a table", {})))
     variables = _variables(top, path.parent)
     here = path.parent.absolute()
     copy = _copied_paths(top, here)
@@ -60,7 +73,7 @@ def read_problem(path: Path) -> ProblemFile:
         command=_command(top, variables.names, here, copy),
         copy=copy,
         timeout=_timeout(top),
-        options=_options(Section(f"{path}, [options]", top.get("options", dict, "a table", {}))),
+        options=options,
     )
 
 
@@ -83,14 +96,17 @@ def _variables(top: Section, folder: Path) -> Variables:
 
 def _keyed_variables(file: str, table: dict[str, Any]) -> Iterator[Variable]:
     for name, entry in table.items():
+        if not isinstance(entry, dict):
+            advice = f"it belongs {_ON_TOP[name]}" if name in _ON_TOP else f"write {name} = {{ start = 1.5 }}"
+            raise ValueError(f"{file}, [variables]: {name} = {entry!r:.60} is not a variable; {advice}")
         section = Section(f"{file}, variable {name!r}", entry)
-        section.allow("start", "lower", "upper")
+        section.allow("start", "lower", "upper", elsewhere=_ON_TOP)
         yield _variable(section, name)
 
 
 def _listed_variables(top: Section) -> Iterator[Variable]:
     for section in top.sections("variables"):
-        section.allow("name", "start", "lower", "upper")
+        section.allow("name", "start", "lower", "upper", elsewhere=_ON_TOP)
         yield _variable(section, section.get("name", str, "text"))
 
 
@@ -117,7 +133,7 @@ def _linear(sections: list[Section], variable_names: list[str]) -> LinearConstra
     names = Names(variable_names)
     rows = sparse.lil_array((len(sections), len(variable_names)))
     for row, section in enumerate(sections):
-        section.allow("coefficients", *_LIMITS)
+        section.allow("coefficients", *_LIMITS, elsewhere=_ON_TOP)
         for column, coefficient in _coefficients(section, names).items():
             rows[row, column] = coefficient
     return LinearConstraint(rows.tocsr(), *np.transpose([_limits(section) for section in sections]))
@@ -143,7 +159,7 @@ def _nonlinear(sections: list[Section], variable_names: list[str]) -> list[Limit
     taken = set(variable_names)
     limits = []
     for section in sections:
-        section.allow("name", *_LIMITS)
+        section.allow("name", *_LIMITS, elsewhere=_ON_TOP)
         name = tidy(section.get("name", str, "text"))
         if not name or name in taken:
             section.refuse(f"the name {name!r} is empty, or taken by a variable or another constraint")
@@ -170,9 +186,13 @@ def _command(top: Section, names: list[str], here: Path, copy: list[Path]) -> Co
 
 def _copied_paths(top: Section, here: Path) -> list[Path]:
     paths = [here / name for name in _strings(top, "copy", top.get("copy", list, "a list of paths", []))]
+    taken = {POINT_FILE, STDOUT_FILE, STDERR_FILE}
     for path in paths:
         if not path.exists():
             top.refuse(f"copy: there is no file or folder {path}")
+        if path.name in taken:
+            top.refuse(f"copy: an evaluation's directory already has a {path.name}, so it cannot take {path}")
+        taken.add(path.name)
     return paths
 
 
@@ -184,5 +204,5 @@ def _timeout(top: Section) -> float:
 
 
 def _options(section: Section) -> dict[str, Any]:
-    section.allow(*_OPTIONS)
+    section.allow(*_OPTIONS, elsewhere=_ON_TOP)
     return {key: section.get(key, *kind) for key, kind in _OPTIONS.items() if key in section}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -55,9 +56,11 @@ class Section:
     def refuse(self, problem: str) -> NoReturn:
         raise ValueError(f"{self.where}: {problem}")
 
-    def allow(self, *keys: str) -> None:
-        """Refuses every other key."""
+    def allow(self, *keys: str, elsewhere: Mapping[str, str]) -> None:
+        """Refuses every other key. `elsewhere` has the right places of those that are often misplaced."""
         for key in self._values:
+            if key in elsewhere:
+                self.refuse(f"the key {key!r} belongs {elsewhere[key]}")
             if key not in keys:
                 self.refuse(f"unknown key {key!r}{hint(key, keys)}")
 

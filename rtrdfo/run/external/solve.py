@@ -2,49 +2,53 @@
 
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult
 
 from rtrdfo.run.drive import drive
 from rtrdfo.run.external.problem_file import ProblemFile
-from rtrdfo.run.external.program import Program, describe_failure
+from rtrdfo.run.external.process import Launcher
+from rtrdfo.run.external.program import Program
+from rtrdfo.run.external.supervisor import Supervisor
 from rtrdfo.run.optimizer import Optimizer
 from rtrdfo.run.warn import warn
 from rtrdfo.run.workers import check_workers
 
 
-def minimize_program(
-    problem: ProblemFile, workdir: Path, *, keep: bool = False, workers: int = 1, **options: Any
-) -> OptimizeResult:
+def minimize_program(problem: ProblemFile, workdir: Path, *, keep: bool = False, **options: Any) -> OptimizeResult:
     """Like `minimize`, with `options` that override those of the problem file.
 
     Raises:
-        ProgramError: The program failed from the start.
+        ProgramError: The program cannot be started, fails from the start, or has stopped working.
     """
+    options = problem.options | options
+    workers = options.pop("workers", 1)
     check_workers(workers)
     _check_workdir(workdir, problem.copy)
     variables = problem.variables
     bounds = Bounds(variables.lower, variables.upper)
-    options = problem.options | options
-    with Optimizer(variables.start, bounds=bounds, constraints=_constraints(problem), **options) as optimizer:
+    with (
+        Optimizer(variables.start, bounds=bounds, constraints=_constraints(problem), **options) as optimizer,
+        _directory(workdir),
+        closing(Launcher()) as launcher,
+    ):
         run = optimizer._run
         if run.journal:
             run.journal.check_objective(str(problem.command), ())
-        earlier = optimizer.result().history
-        program = Program(problem, workdir, keep=keep, has_worked=np.isfinite(earlier.fun[~earlier.warm]).any())
+        program = Program(problem, launcher, workdir, keep=keep)
+        supervisor = Supervisor(program, run.nfev, run.record.best.x if run.record.best else None)
         try:
-            with _directory(workdir), _threads(workers, program) as threads:
-                result = drive(optimizer, program, threads)
+            with _threads(workers, launcher) as threads:
+                result = drive(optimizer, supervisor, threads)
         finally:
-            # Once the program is repaired, its failures must not be replayed as its values.
-            if run.checkpoint and program.failures and run.record.best is None:
-                run.checkpoint.unlink()
-    if program.failures:
-        warn(f"{len(program.failures)} of the evaluations failed; {describe_failure(program.failures[-1])}")
+            # This journal holds nothing but failures. Once the program is repaired, they must not be replayed.
+            if run.checkpoint and supervisor.failures and run.record.best is None:
+                run.checkpoint.unlink(missing_ok=True)
+    if supervisor.failures:
+        warn(f"{len(supervisor.failures)} of the evaluations failed; {supervisor.failures[-1]}")
     return result
 
 
@@ -66,6 +70,8 @@ def _constraints(problem: ProblemFile) -> list[Any]:
 def _directory(path: Path) -> Iterator[None]:
     """Makes the folder if need be, and then removes it again if nothing was left in it."""
     is_new = not path.exists()
+    if not (is_new or path.is_dir()):
+        raise ValueError(f"{path} is not a folder; give another with --workdir")
     path.mkdir(parents=True, exist_ok=True)
     try:
         yield
@@ -76,7 +82,7 @@ def _directory(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _threads(workers: int, program: Program) -> Iterator[Executor | None]:
+def _threads(workers: int, launcher: Launcher) -> Iterator[Executor | None]:
     """Threads are enough, since each only waits for a process."""
     if workers == 1:
         yield None
@@ -87,4 +93,4 @@ def _threads(workers: int, program: Program) -> Iterator[Executor | None]:
         try:
             yield threads
         finally:
-            program.cancel()
+            launcher.cancel()

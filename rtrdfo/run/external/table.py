@@ -16,6 +16,7 @@ from rtrdfo.run.history import FORMULA_STARTS
 
 MAX_BYTES = 64 * MEBIBYTE  # about three million numbers at full precision
 MAX_LINES = 250_000  # room for 100,000 rows with a blank line after each
+MAX_CELLS = 10_000_000  # the header's columns times the rows
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 20  # rows that are not blank; a title and some notes may come first
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+\-\N{MINUS SIGN}]?[1-9]\d{0,2}[.,]\d{3}")
@@ -60,9 +61,11 @@ class Table:
                 name = self.header.cells[index]
                 raise ValueError(f"{self.where(self.header)}: unknown column {name!r}{hint(name, missing)}")
 
-    def drop_rows_without(self, columns: Sequence[str]) -> None:
-        """Drops the rows in which all these columns are empty."""
+    def drop_rows_without(self, columns: Sequence[str]) -> int:
+        """Drops the rows in which all these columns are empty, and returns how many they were."""
+        before = len(self.rows)
         self.rows = [row for row in self.rows if any(row.cells[self._columns[column]] for column in columns)]
+        return before - len(self.rows)
 
     def where(self, row: Row) -> str:
         return f"{self.path}, line {row.line}"
@@ -144,6 +147,8 @@ class Table:
                     f"{self.where(row)}: the row has {len(row.cells)} cells and the header {width}; "
                     f"put quotes around a cell that contains {self._delimiter!r}"
                 )
+            if (len(rows) + 1) * width > MAX_CELLS:
+                raise ValueError(f"{self.where(row)}: the table is over the limit of {MAX_CELLS:,} cells")
             rows.append(Row(row.line, row.cells + [""] * (width - len(row.cells))))
         if not rows:
             raise ValueError(f"{self.path}: there are no rows below the header")

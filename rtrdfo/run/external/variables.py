@@ -28,9 +28,10 @@ class Variables:
     start: Array
     lower: Array
     upper: Array
+    file: Path | None  # the CSV file that they came from
 
 
-def collect(variables: Iterable[Variable]) -> Variables:
+def collect(variables: Iterable[Variable], file: Path | None = None) -> Variables:
     """Checks the variables, and gathers them into arrays."""
     numbers: dict[str, tuple[float, float, float]] = {}
     for where, name, start, lower, upper in variables:
@@ -44,7 +45,8 @@ def collect(variables: Iterable[Variable]) -> Variables:
             raise ValueError(f"{where}: start is {start}; it must be finite")
         check_limits(where, lower, upper)
         numbers[name] = (start, lower, upper)
-    return Variables(list(numbers), *np.array(list(numbers.values())).T)
+    starts, lowers, uppers = np.array(list(numbers.values())).T
+    return Variables(list(numbers), starts, lowers, uppers, file)
 
 
 def check_limits(where: str, lower: float, upper: float) -> None:
@@ -71,5 +73,6 @@ def read_variables(path: Path) -> Variables:
             starts,
             table.numbers("lower", blank=-math.inf),
             table.numbers("upper", blank=math.inf),
-        )
+        ),
+        path.absolute(),
     )
