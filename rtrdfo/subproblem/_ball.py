@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rtrdfo._types import Array
+from rtrdfo.subproblem._model import EPS
 
-EPS = float(np.finfo(float).eps)
 # Newton's method on the secular equation takes about five steps; the limit only guards against NaN.
 _MAX_NEWTON_STEPS = 100
 
@@ -16,7 +16,6 @@ _MAX_NEWTON_STEPS = 100
 class BallMinimum(NamedTuple):
     x: Array
     multiplier: float
-    value: float
 
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
@@ -27,7 +26,7 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
     values, vectors, failed = lapack.dsyevd(matrix)
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues did not converge")
-    if -8 * EPS * values[-1] < values[0] < 0:
+    if 0 > values[0] > -8 * EPS * values[-1]:
         values = np.maximum(values, 0.0)
     return values, vectors
 
@@ -35,29 +34,35 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
 def minimize_in_ball(eigenvalues: Array, c: Array, radius: float) -> BallMinimum:
     """The global minimum of ``eigenvalues @ x**2 + c @ x`` over ``|x| <= radius``, for rising eigenvalues."""
     if not len(c) or radius == 0:
-        return BallMinimum(np.zeros(len(c)), 0.0, 0.0)
+        return BallMinimum(np.zeros(len(c)), 0.0)
+    # Python's floats are quicker than arrays at the sizes where an eigendecomposition is cheap.
     # The unknown is the least eigenvalue plus the multiplier, which keeps its digits near the hard case.
-    least = float(eigenvalues[0])
-    gaps = eigenvalues - least
-    pull = c * (-0.5 / radius)
-    lowest = max(least, 1e-150)  # above 0, and its inverse can be squared
+    least, scale = eigenvalues.item(0), -0.5 / radius
+    terms = []
+    lowest = shift = max(least, 1e-150)  # above 0, and its inverse can be squared
+    total = weighted = 0.0
+    for eigenvalue, slope in zip(eigenvalues.tolist(), c.tolist(), strict=True):
+        gap, pull = eigenvalue - least, slope * scale
+        terms.append((gap, pull))
+        total += pull * pull
+        weighted += pull * pull * gap
+        if abs(pull) - gap > shift:
+            shift = abs(pull) - gap
     # Start from two lower bounds on the root: that of each term alone, and that of Jensen's inequality.
-    squares = pull * pull
-    total = float(squares.sum())
-    on_average = math.sqrt(total) - float(squares.dot(gaps)) / total if total else 0.0
-    shift = max(lowest, float((np.abs(pull) - gaps).max()), on_average)
+    if total:
+        shift = max(shift, math.sqrt(total) - weighted / total)
     for _ in range(_MAX_NEWTON_STEPS):
-        shifted = gaps + shift
-        x = pull / shifted
-        squared = float(x.dot(x))
-        if squared <= 1 + 1e-14:
+        squared = rate = 0.0
+        for gap, pull in terms:
+            entry = pull / (gap + shift)
+            squared += entry * entry
+            rate += entry * entry / (gap + shift)
+        if not squared > 1 + 1e-14:
             break
         # 1 / |x| is concave in the shift, so Newton's steps rise to the root without passing it.
-        shift += (math.sqrt(squared) - 1) * squared / float(x.dot(x / shifted))
-    if squared > 1:
-        x /= math.sqrt(squared)
-    elif least < 0 and shift == lowest:  # the hard case: c has no part along the least eigenvector
-        x[0] += math.sqrt(1 - squared)
-    x *= radius
-    multiplier = shift - least if shift > lowest else max(-least, 0.0)
-    return BallMinimum(x, multiplier, float(x @ (eigenvalues * x + c)))
+        shift += (math.sqrt(squared) - 1) * squared / rate
+    size = radius / math.sqrt(max(squared, 1.0))
+    x = np.array([pull / (gap + shift) * size for gap, pull in terms])
+    if least < 0 and shift == lowest and squared < 1:  # the hard case: c has no part along the least eigenvector
+        x[0] += radius * math.sqrt(1 - squared)
+    return BallMinimum(x, shift - least if shift > lowest else max(-least, 0.0))

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal, lapack
 
 from rtrdfo._types import Array, Matrix
-from rtrdfo.subproblem._ball import EPS, eigen
-from rtrdfo.subproblem._model import DiagonalPlusLowRank, to_dense
+from rtrdfo.subproblem._ball import eigen
+from rtrdfo.subproblem._model import EPS, DiagonalPlusLowRank, add_to_diagonal, congruent_core, to_dense
 from rtrdfo.subproblem._problem import length
 
 # Up to this size, a Cholesky factorization that proves the floor takes well under a second.
@@ -60,12 +60,7 @@ def _structured_floor(Q: DiagonalPlusLowRank) -> Floor:
 
 def _least_ratio(Q: DiagonalPlusLowRank, weights: Array) -> tuple[float, Array | None]:
     """The largest t <= 1 with ``diag(weights) + low rank >= t * diag(weights)``; if t < 0, a unit vector at fault."""
-    scaled = Q.factors / np.sqrt(weights)
-    gram = scaled @ scaled.T
-    # Dependent factors make the Gram matrix singular. Enlarging it can only lower the ratio.
-    gram.flat[:: len(gram) + 1] += 16 * len(gram) * EPS * gram.diagonal() + 1e-300
-    root = lapack.dpotrf(gram, lower=True)[0]
-    small = root.T @ Q.core @ root
+    root, small = congruent_core(Q, weights)
     ratio = min(1.0, 1 + float(lapack.dsyevr(small, compute_v=False, range="I", iu=1)[0][0]))
     if not ratio < 0:
         return ratio, None
@@ -81,9 +76,7 @@ def _factored_floor(Q: Array, rng: np.random.Generator) -> Floor:
     guesses = [least / 2, least / 100, -rounding] if least > 2 * rounding else []
     guesses += [min(least, 0.0) - (0.002 * abs(least) + rounding) * 8.0**power for power in range(20)]
     for guess in guesses:
-        shifted = Q.copy()
-        shifted.flat[:: n + 1] -= guess
-        if not lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
+        if not lapack.dpotrf(add_to_diagonal(Q.copy(), -guess).T, lower=True, overwrite_a=True, clean=False)[1]:
             return Floor(np.full(n, guess), vector if least < -rounding else None)
     raise np.linalg.LinAlgError("no shift makes Q positive definite")
 

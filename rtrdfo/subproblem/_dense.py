@@ -58,7 +58,7 @@ def solve_dense(
     x = vectors @ free.x
     multipliers = np.zeros(len(limits))
     if not len(limits) or (rows @ x - limits).max() <= slack:
-        return Solution(x, multipliers, free.multiplier, free.value)
+        return Solution(x, multipliers, free.multiplier, float(free.x.dot(c + eigenvalues * free.x)))
 
     limits = np.where(limits < -slack, limits, np.maximum(limits, 0.0))
     reachable = limits + slack < radius * row_lengths(rows)
@@ -213,7 +213,7 @@ class _DiagonalProblem:
             return None
         slope = (c + 2 * self.eigenvalues * face.origin) @ face.basis
         room = math.sqrt(max(self.radius**2 - face.origin @ face.origin, 0.0))
-        u, ball_multiplier, _ = minimize_in_ball(face.eigenvalues + weight, slope, room)
+        u, ball_multiplier = minimize_in_ball(face.eigenvalues + weight, slope, room)
         x = face.origin + face.basis @ u
         multipliers = np.zeros(len(self.limits))
         multipliers[face.active] = -face.inverse @ (c + 2 * (self.eigenvalues + (weight + ball_multiplier)) * x)
@@ -229,8 +229,9 @@ class _DiagonalProblem:
         return float(x @ (c + self.eigenvalues * x))
 
     def _dual_value(self, c: Array, multipliers: Array) -> float:
-        relaxed = minimize_in_ball(self.eigenvalues, c + multipliers @ self.rows, self.radius)
-        return relaxed.value - float(self.limits @ multipliers)
+        slope = c + multipliers.dot(self.rows)
+        x = minimize_in_ball(self.eigenvalues, slope, self.radius).x
+        return self._value(slope, x) - float(self.limits.dot(multipliers))
 
     def _admits(self, x: Array) -> bool:
         return length(x) <= self.radius + self.slack and (self.rows @ x - self.limits).max(initial=0.0) <= self.slack

@@ -13,10 +13,8 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.linalg import splu
 
 from rtrdfo._types import Array, Mask, Matrix
-from rtrdfo.subproblem._ball import EPS
-from rtrdfo.subproblem._model import DiagonalPlusLowRank, to_dense
+from rtrdfo.subproblem._model import EPS, DiagonalPlusLowRank, Factorable, add_to_diagonal, to_dense
 
-Factorable: TypeAlias = DiagonalPlusLowRank | Array
 _Solver: TypeAlias = Callable[[Array], Array]
 
 # Dependent rows make the equations singular. This share is added to their diagonal; refinement undoes it.

@@ -13,10 +13,9 @@ from rtrdfo._types import Array, Mask
 from rtrdfo.subproblem._barrier import central_path
 from rtrdfo.subproblem._bound import Estimate, prove
 from rtrdfo.subproblem._curvature import curvature_floor
-from rtrdfo.subproblem._face import Factorable
 from rtrdfo.subproblem._guide import Guide
 from rtrdfo.subproblem._interior import Ball, inner_ball, pull_inside
-from rtrdfo.subproblem._model import DiagonalPlusLowRank
+from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable
 from rtrdfo.subproblem._problem import DEFAULT_DIM, NUMERICAL_TROUBLE, Problem, Settings, Step
 from rtrdfo.subproblem._subspace import Subspace
 

@@ -12,7 +12,8 @@ import numpy as np
 from rtrdfo._types import Array, Mask
 from rtrdfo.subproblem._barrier import PathPoint
 from rtrdfo.subproblem._bound import Estimate
-from rtrdfo.subproblem._face import Factorable, face_system, least_shift
+from rtrdfo.subproblem._face import face_system, least_shift
+from rtrdfo.subproblem._model import Factorable
 from rtrdfo.subproblem._problem import AIM, Problem, length
 
 # The curvature is kept above this share of |c| / radius, so that a linear model has a Newton step.

@@ -1,10 +1,14 @@
 """The structured matrix that keeps a quadratic model affordable at any n."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+from scipy.linalg import lapack
 
 from rtrdfo._types import Array, Matrix
+
+EPS = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +31,38 @@ class DiagonalPlusLowRank:
         return len(self.diagonal), len(self.diagonal)
 
     def __matmul__(self, x: Array) -> Array:
-        return (x.T * self.diagonal).T + self.factors.T @ (self.core @ (self.factors @ x))
+        product = self.diagonal * x if x.ndim == 1 else self.diagonal[:, None] * x
+        if len(self.core):
+            product += self.factors.T.dot(self.core.dot(self.factors.dot(x)))  # dot has half the overhead of @
+        return product
 
     def toarray(self) -> Array:
-        return np.diag(self.diagonal) + self.factors.T @ self.core @ self.factors
+        return add_to_diagonal(self.factors.T.dot(self.core.dot(self.factors)), self.diagonal)
+
+
+Factorable: TypeAlias = DiagonalPlusLowRank | Array
+
+
+def congruent_core(Q: DiagonalPlusLowRank, weights: Array) -> tuple[Array, Array]:
+    """The Cholesky factor L of the factors' Gram matrix in the metric ``1 / weights``, and ``L' core L``.
+
+    The latter has the nonzero eigenvalues of the low-rank part relative to ``diag(weights)``.
+    """
+    scaled = Q.factors * np.sqrt(1 / weights)
+    gram = scaled.dot(scaled.T)
+    # Dependent factors make the Gram matrix singular. Enlarging it can only lower a negative eigenvalue.
+    add_to_diagonal(gram, 16 * len(gram) * EPS * gram.diagonal() + 1e-300)
+    root, failed = lapack.dpotrf(gram.T, lower=True, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the Gram matrix of the factors is out of range")
+    return root, root.T.dot(Q.core.dot(root))
+
+
+def add_to_diagonal(matrix: Array, amount: Array | float) -> Array:
+    """Change a square, contiguous matrix in place, and return it."""
+    diagonal = matrix.ravel("K")[:: len(matrix) + 1]
+    diagonal += amount
+    return matrix
 
 
 def to_dense(matrix: Matrix) -> Array:

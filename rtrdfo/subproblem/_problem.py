@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.subproblem._model import DiagonalPlusLowRank, to_dense
@@ -18,7 +19,7 @@ AIM = FEASIBILITY / 4
 # An entry this near a bound, as a share of the step's length, was meant to be on it.
 _LANDING = 1e-13
 # A gap of this share of the value is rounding.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 # Below this many entries, the overhead of a sparse product exceeds the whole of a dense one.
 _DENSE_ENTRIES = 200_000
 # Rows of P beyond this many cost more in the projected problem than they save in rounds.
@@ -143,10 +144,10 @@ class Problem(NamedTuple):
     def is_closed(self, value: float, bound: float, tol: float) -> bool:
         """Whether `value` is within the share `tol` of the optimum, which lies between it and `bound`."""
         gap = value - bound
-        if gap <= (tol + _ROUNDING) * abs(value):
+        if gap <= (tol + ROUNDING) * abs(value):
             return True
         # No share of an optimum of 0 can be reached, except by luck in rounding.
-        return max(abs(value), gap) <= _ROUNDING * length(self.c) * self.radius
+        return max(abs(value), gap) <= ROUNDING * length(self.c) * self.radius
 
     def no_proof(self) -> Proof:
         return Proof(-math.inf, np.zeros(len(self.limits)), np.zeros(len(self.c)))
@@ -199,7 +200,7 @@ def _unit_rows(blocks: list[Matrix], entries: int) -> tuple[Matrix, Array]:
 
 
 def length(x: Array) -> float:
-    return math.sqrt(x.dot(x))  # a call to dot costs half as much as one to @
+    return blas.dnrm2(x) if len(x) else 0.0
 
 
 def row_lengths(rows: Array) -> Array:

@@ -10,12 +10,13 @@ import numpy as np
 from rtrdfo._checks import as_count, as_positive
 from rtrdfo._types import Array, Matrix, Seed
 from rtrdfo.subproblem._arguments import check_bounds, check_eps, check_family, check_model, check_rows
+from rtrdfo.subproblem._ballonly import FreeStep, solve_in_eigenvectors, solve_in_newton_steps
 from rtrdfo.subproblem._blind import solve_blindly
 from rtrdfo.subproblem._exact import solve_exactly
 from rtrdfo.subproblem._grow import Growth
 from rtrdfo.subproblem._interior import feasible_start
-from rtrdfo.subproblem._model import scaled
-from rtrdfo.subproblem._problem import NUMERICAL_TROUBLE, Problem, Settings, Step, assemble
+from rtrdfo.subproblem._model import DiagonalPlusLowRank, scaled, to_dense
+from rtrdfo.subproblem._problem import DEFAULT_DIM, NUMERICAL_TROUBLE, Problem, Settings, Step, assemble, length
 
 # Up to these sizes, P = I is quicker than growing P. A dense Q has no cheap Newton step to guide the growth.
 _SMALL, _SMALL_IF_DENSE = 30, 100
@@ -83,6 +84,7 @@ def solve(
     )
 
 
+@np.errstate(all="ignore")
 def solve_unchecked(
     c: Array,
     Q: Matrix,
@@ -108,13 +110,43 @@ def solve_unchecked(
     The rows of `directions` seed P. `ball` gives the centre and radius of a feasible ball, which may reach beyond
     the trust region. It is called at most once, and only if a relaxed step needs repair.
     """
+    slope = length(c)
+    in_range = 1 / _SAFE_MAGNITUDE < radius < _SAFE_MAGNITUDE and 1 / _SAFE_MAGNITUDE < slope < _SAFE_MAGNITUDE
+    if in_range and guided and (b is None or not len(b)) and (b_eq is None or not len(b_eq)):
+        try:
+            if (step := _solve_without_rows(c, Q, radius, lower, upper, tol, dim)) is not None:
+                return step
+        except NUMERICAL_TROUBLE:
+            pass
+    problem = assemble(c, Q, radius, (lower, upper), (A, b), (A_eq, b_eq))
     settings = Settings(tol, dim, projection, guided, eps, directions, ball, rng)
-    with np.errstate(all="ignore"):
-        problem = assemble(c, Q, radius, (lower, upper), (A, b), (A_eq, b_eq))
-        slope = float(np.abs(c).max()) or 1.0
-        if all(1 / _SAFE_MAGNITUDE < size < _SAFE_MAGNITUDE for size in (slope, radius)):
-            return _solve(problem, settings)
-        return _solve_rescaled(problem, settings, slope)
+    return _solve(problem, settings) if in_range else _solve_rescaled(problem, settings)
+
+
+def _solve_without_rows(
+    c: Array, Q: Matrix, radius: float, lower: Array | None, upper: Array | None, tol: float, dim: int | None
+) -> Step | None:
+    """The step in the ball alone, if that is quick to find and respects the bounds."""
+    n = len(c)
+    if (lower is not None and lower[lower.argmax()] >= 0) or (upper is not None and upper[upper.argmin()] <= 0):
+        return None  # a bound that 0 touches is likely to be active
+    free: FreeStep | None
+    if Q is None:
+        value = -radius * length(c)
+        free = FreeStep(c * (-radius / length(c)), value, value, 1)
+    elif n <= _SMALL and (dim is None or dim >= n):
+        free = solve_in_eigenvectors(c, to_dense(Q), radius)
+    elif isinstance(Q, np.ndarray | DiagonalPlusLowRank):
+        free = solve_in_newton_steps(c, Q, radius, tol, min(dim or DEFAULT_DIM, n))
+    else:
+        return None
+    if free is None or not -math.inf < free.value <= 0:
+        return None
+    if (lower is not None and np.count_nonzero(free.x < lower)) or (
+        upper is not None and np.count_nonzero(free.x > upper)
+    ):
+        return None
+    return Step(*free, "optimal", np.empty(0), np.empty(0), np.zeros(n))
 
 
 def _solve(problem: Problem, settings: Settings) -> Step:
@@ -143,8 +175,9 @@ def _solve_projected(problem: Problem, settings: Settings) -> Step:
     return Growth(problem, start, settings).run() if settings.guided else solve_blindly(problem, start, settings)
 
 
-def _solve_rescaled(problem: Problem, settings: Settings, slope: float) -> Step:
+def _solve_rescaled(problem: Problem, settings: Settings) -> Step:
     """Solve in units that bring the radius and the slope near 1. Powers of two change no digit."""
+    slope = float(np.abs(problem.c).max()) or 1.0
     unit, force = (math.ldexp(0.5, math.frexp(size)[1]) for size in (problem.radius, slope))
     rescaled = problem._replace(
         c=problem.c / force,
