@@ -1,5 +1,6 @@
 """The largest ball in a polyhedron, within the affine hull of its equalities."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -9,15 +10,14 @@ from scipy import linalg, sparse
 
 from rtrdfo._checks import as_positive, as_vector
 from rtrdfo._types import Array, Matrix
-from rtrdfo.lp._nearest import nearest, project
+from rtrdfo.lp._nearest import decide, nearest, project
 from rtrdfo.lp._newton import gram_solver
-from rtrdfo.lp._polyhedron import INFINITE, Bounds, Polyhedron, dense, from_inequalities
-from rtrdfo.lp._solvers import interior_point, simplex
+from rtrdfo.lp._polyhedron import INFINITE, TOLERANCE, Bounds, Polyhedron, dense, from_inequalities
 
 _FLAT = 1e-10  # a unit row with a shorter part along the hull is constant on it
 _DENSE_ENTRIES = 1 << 21  # 16 MB: the largest dense block made from sparse rows
-_SIMPLEX_ROWS = 1500  # the simplex method takes a pivot for each row that touches the ball; beyond this, too many
-_ZOOM = 1e-5  # a radius under this share of the unit has too few correct digits, and is found again at that scale
+_QUICK_CUTS = 5  # radii ruled out by any certificate at hand, before those that cut deepest are paid for
+_CUTS = 40  # the deepest cuts are Newton's method on a convex function of the radius, and take about five
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +58,16 @@ def inscribed_ball(
     widths = _widths(region)
     if not widths.bounds.any():
         return Ball("optimal", anchor, 0.0)
-    radius = _largest_radius(region, widths, anchor, min(within, max(1.0, np.abs(anchor).max())))
+    # Move the rows by their rounding, so that they contain the anchor exactly.
+    local = region.around(anchor, 1.0)
+    local = replace(local, rhs=np.where(local.equal, 0.0, np.maximum(local.rhs, 0)))
+    radius = _ceiling(local, widths)
     if radius == np.inf:
         return Ball("unbounded", None, np.inf)
-    centre = _centre(region, widths, anchor, radius) if radius > 0 else anchor
+    noise = TOLERANCE / 1000 * region.scales(anchor).min() if region.m else 0.0
+    step = _step_to_centre(local, widths, radius, noise)
+    centre = nearest(region, anchor + step).x
+    centre = anchor if centre is None else centre
     return Ball("optimal", centre, _clearance(region, widths, centre))
 
 
@@ -108,51 +114,55 @@ def _lengths_along(equalities: Matrix, normals: Matrix) -> Array:
     return np.sqrt(squares)
 
 
-def _through(region: Polyhedron, anchor: Array, unit: float) -> Polyhedron:
-    """The region around a point that it contains to rounding, moved so as to contain it exactly."""
-    local = region.around(anchor, unit)
-    return replace(local, rhs=np.where(local.equal, 0.0, np.maximum(local.rhs, 0)))
+def _ceiling(local: Polyhedron, widths: _Widths) -> float:
+    """A radius that no ball exceeds."""
+    has_lower, has_upper, has_rhs = local.lower > -INFINITE, local.upper < INFINITE, local.rhs < INFINITE
+    if (boxed := has_lower & has_upper & (widths.bounds > 0)).any():
+        return np.min((local.upper - local.lower)[boxed] / widths.bounds[boxed]) / 2
+    # Balls grow for ever if some direction leaves every row at the rate of its width.
+    lower, upper = np.where(has_lower, widths.bounds, -np.inf), np.where(has_upper, -widths.bounds, np.inf)
+    growth = replace(local, rhs=-widths.rows, lower=lower, upper=upper).select(has_rhs)
+    y = nearest(growth, np.zeros(local.n)).certificate
+    if y is None:
+        return np.inf
+    certificate = np.zeros(local.m)
+    certificate[has_rhs] = y
+    return _radius_allowed(local, widths, certificate)
 
 
-def _largest_radius(region: Polyhedron, widths: _Widths, anchor: Array, unit: float) -> float:
-    radius = _solve_radius(_through(region, anchor, unit), widths)
-    if radius is None:
-        raise ArithmeticError("the constraints are too ill-conditioned to fit a ball; rescale them")
-    for _ in range(2):
-        if radius > _ZOOM or (finer := _solve_radius(_through(region, anchor, unit * _ZOOM), widths)) in (None, np.inf):
-            break
-        radius, unit = finer, unit * _ZOOM
-    return radius * unit
+def _radius_allowed(local: Polyhedron, widths: _Widths, y: Array) -> float:
+    """The radius beyond which the multipliers y prove that no ball fits."""
+    slopes = local.slopes(y, everywhere=True)
+    room, rate = y @ local.rhs - slopes @ local.corner(slopes), y @ widths.rows + np.abs(slopes) @ widths.bounds
+    return max(0.0, room / rate) if rate > 0 else np.inf
 
 
-def _solve_radius(local: Polyhedron, widths: _Widths) -> float | None:
-    """Maximize r over the x that leave a slack of r times its width in every row."""
-    lower, upper = local.lower > -INFINITE, local.upper < INFINITE
-    rows = local.bounds_as_rows(lower, upper)
-    program = rows.with_column(np.concatenate([widths.rows, widths.bounds[lower], widths.bounds[upper]]))
-    cost = np.append(np.zeros(local.n), -1.0)
-    for solver in (simplex, interior_point) if rows.m <= _SIMPLEX_ROWS else (interior_point, simplex):
-        answer = solver(cost, program)
-        if answer.status in ("optimal", "unbounded"):
-            return answer.x[-1] if answer.status == "optimal" else np.inf
-    return None
-
-
-def _centre(region: Polyhedron, widths: _Widths, anchor: Array, radius: float) -> Array:
-    """The nearest point to `anchor` with nearly this clearance: the solver's radius may be a little too large."""
-    local = _through(region, anchor, radius)
-    for share in (1 - 1e-9, 1 - 1e-6, 1 - 1e-3, 0.5):
-        lower, upper = local.lower + share * widths.bounds, local.upper - share * widths.bounds
-        core = replace(local, rhs=local.rhs - share * widths.rows, lower=lower, upper=upper)
-        step = None if (lower > upper).any() else project(core, np.zeros(core.n))
-        if step is not None and (centre := nearest(region, anchor + radius * step).x) is not None:
-            return centre
-    return anchor
+def _step_to_centre(local: Polyhedron, widths: _Widths, radius: float, noise: float) -> Array:
+    """Lower `radius` by certificates until a ball fits (Dinkelbach's method). Return the shortest step to a centre."""
+    origin = np.zeros(local.n)
+    shortfall = 1e-9  # the centres of the very largest balls are too few to find in floating point
+    for cut in range(_CUTS):
+        if radius <= noise:
+            return origin
+        trial = radius * (1 - shortfall)
+        lower, upper = local.lower / trial + widths.bounds, local.upper / trial - widths.bounds
+        core = replace(local, rhs=local.rhs / trial - widths.rows, lower=lower, upper=upper)
+        answer = project(core, origin)
+        if answer is None or (cut >= _QUICK_CUTS and not answer.feasible):
+            with suppress(ArithmeticError):
+                answer = decide(core, origin)
+                if answer.feasible:
+                    answer = project(core, origin, answer.x) or answer
+        if answer is None:
+            shortfall = min(0.5, 100 * shortfall)
+        elif answer.x is not None:
+            return trial * answer.x
+        elif answer.certificate is not None:
+            radius = min(trial, _radius_allowed(local, widths, answer.certificate))
+    raise ArithmeticError("the constraints are too ill-conditioned to fit a ball; rescale them")
 
 
 def _clearance(region: Polyhedron, widths: _Widths, centre: Array) -> float:
-    slacks = np.concatenate(
-        [(region.rhs - region.matrix @ centre) / region.norms, centre - region.lower, region.upper - centre]
-    )
+    slacks = np.concatenate([-region.excess(centre) / region.norms, centre - region.lower, region.upper - centre])
     rates = np.concatenate([widths.rows, widths.bounds, widths.bounds])
     return max(0.0, float(np.min(slacks[rates > 0] / rates[rates > 0])))

@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 
 from rtrdfo._checks import as_vector
 from rtrdfo._types import Array, Matrix
+from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._newton import dual_newton
-from rtrdfo.lp._polyhedron import TOLERANCE, Bounds, Polyhedron, from_inequalities, stack
-from rtrdfo.lp._solvers import Answer, active_set, interior_point, simplex
+from rtrdfo.lp._polyhedron import TOLERANCE, Answer, Bounds, Polyhedron, from_inequalities, stack
+from rtrdfo.lp._singletons import Folded
+from rtrdfo.lp._solvers import ACTIVE_SET_VARIABLES, active_set, interior_point
 
 _ROUNDS = 5  # each round of refinement gains at least six digits
 _ACCURACY = 1e-12  # asked of a solver, relative to the largest violation
-_ACTIVE_SET_VARIABLES = 400  # above this, DAQP's dense factor costs more than Newton's steps
 _FAR = 1e8  # times the largest violation: limits beyond it are left to the next round, since they upset Clarabel
 
 
@@ -48,28 +49,38 @@ def nearest_point(
 
 
 def nearest(region: Polyhedron, start: Array) -> Nearest:
-    if (x := project(region, start)) is not None:
-        return Nearest(x)
+    if (answer := project(region, start)) is not None:
+        return answer
     witness = decide(region, start)
     if witness.x is None:
         return witness
-    if (x := project(region, start, witness.x)) is not None:
-        return Nearest(x)
+    if (answer := project(region, start, witness.x)) is not None and answer.feasible:
+        return answer
     raise ArithmeticError("the constraints have a solution, but are too ill-conditioned to project onto; rescale them")
 
 
-def project(region: Polyhedron, start: Array, witness: Array | None = None) -> Array | None:
-    """The checked projection of `start`, or None if the solver finds none.
+def project(region: Polyhedron, start: Array, witness: Array | None = None) -> Nearest | None:
+    """The checked projection of `start`, or a checked certificate, or None if the quick solvers find neither.
 
-    Each round projects the last answer again, at the scale of what it still violates. A `witness`, which meets the
-    rows only to rounding, shows how they must move to have a common point.
+    A `witness`, which meets the rows only to rounding, shows how they must move to have a common point.
     """
+    folded = Folded(region)
+    answer = _refine(folded.region, start, None if witness is None else folded.region.clip(witness))
+    if answer.status == "optimal":
+        return Nearest(answer.x)
+    if answer.status == "infeasible" and (certificate := region.certificate_from(folded.unfold(answer.y))) is not None:
+        return Nearest(None, certificate)
+    return None
+
+
+def _refine(region: Polyhedron, start: Array, witness: Array | None) -> Answer:
+    """Each round projects the last answer again, at the scale of what it still violates."""
     size = np.abs(start).max()
     x = start
     for _ in range(_ROUNDS):
         inside = region.clip(x)
         if region.contains(inside, size):
-            return inside
+            return Answer("optimal", inside)
         unit = max(region.violations(inside).max(), np.abs(x - inside).max())
         local = region.around(x, unit)
         if witness is not None:
@@ -79,10 +90,12 @@ def project(region: Polyhedron, start: Array, witness: Array | None = None) -> A
         rounding = TOLERANCE / 100 * region.scales(x, size) / unit
         loose = replace(local, rhs=local.rhs + np.where(local.equal, 0, rounding) * (x is not start))
         answer = _least_norm(loose, max(_ACCURACY, rounding[region.violations(inside).argmax()]), witness is not None)
+        if answer.status == "infeasible":
+            return Answer("infeasible", x, region.tidy(answer.y / region.norms))
         if answer.status != "optimal":
-            return None
+            break
         x = _snap(region, local, x + unit * answer.x, answer.x)
-    return None
+    return Answer("failed")
 
 
 def decide(region: Polyhedron, start: Array) -> Nearest:
@@ -102,10 +115,10 @@ def decide(region: Polyhedron, start: Array) -> Nearest:
 
 
 def _least_norm(local: Polyhedron, tolerance: float, known_nonempty: bool) -> Answer:
-    small = local.n <= _ACTIVE_SET_VARIABLES
+    small = local.n <= ACTIVE_SET_VARIABLES
     answer = active_set(local, tolerance) if small else dual_newton(local, tolerance)
     # DAQP seldom fails on a set that has points.
-    if answer.status == "optimal" or (small and not known_nonempty):
+    if answer.status == "optimal" or (not known_nonempty and (small or answer.status == "infeasible")):
         return answer
     return _polished_interior_point(local, tolerance)
 
@@ -113,7 +126,7 @@ def _least_norm(local: Polyhedron, tolerance: float, known_nonempty: bool) -> An
 def _polished_interior_point(local: Polyhedron, tolerance: float) -> Answer:
     """An interior point, made exact by Newton's method where that succeeds."""
     rhs, lower, upper = (np.where(side > _FAR, np.inf, side) for side in (local.rhs, -local.lower, local.upper))
-    rough = interior_point(np.zeros(local.n), replace(local, rhs=rhs, lower=-lower, upper=upper), curvature=1.0)
+    rough = interior_point(replace(local, rhs=rhs, lower=-lower, upper=upper))
     if rough.status != "optimal":
         return rough
     exact = dual_newton(local, tolerance, rough.y)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,15 @@ Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None] | None
 TOLERANCE = 1e-12  # of a row's scale: some thousand roundings, which a long sum can collect
 MARGIN = TOLERANCE / 10  # asked of a certificate; below TOLERANCE, so that no system falls between the two checks
 INFINITE = 1e20  # HiGHS and Clarabel read any larger bound as none
+_LONG_ROW = 1000  # entries; added one after another, more can round by TOLERANCE / 10
+
+
+class Answer(NamedTuple):
+    """What a solver says, unchecked. The multipliers y are nonnegative on inequalities."""
+
+    status: str  # "optimal", "infeasible", "unbounded", "time limit" or "failed"
+    x: Array = np.empty(0)
+    y: Array = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +48,13 @@ class Polyhedron:
     @cached_property
     def norms(self) -> Array:
         """The length of each row, or 1 for a zero row."""
-        if sparse.issparse(self.matrix):
-            squares = self.matrix.power(2).sum(axis=1)
-        else:
-            squares = np.vecdot(self.matrix, self.matrix)
-        return np.where(squares > 0, np.sqrt(squares), 1.0)
+        with np.errstate(over="ignore"):
+            lengths = _lengths(self.matrix)
+        if (extreme := (lengths < 1e-140) | (lengths > 1e140)).any():  # their squares may have left the range
+            rows = self.matrix[extreme]
+            peaks = np.maximum(dense(abs(rows).max(axis=1)).ravel(), 1e-300)
+            lengths[extreme] = peaks * _lengths(scale_rows(rows, 1 / peaks))
+        return np.where(lengths > 0, lengths, 1.0)
 
     @cached_property
     def unit_rows(self) -> Matrix:
@@ -52,9 +63,18 @@ class Polyhedron:
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
+    def excess(self, x: Array) -> Array:
+        """``matrix @ x - rhs``, with long sparse rows summed pairwise."""
+        matrix = self.matrix
+        if not sparse.issparse(matrix) or (counts := np.diff(matrix.indptr)).max(initial=0) <= _LONG_ROW:
+            return matrix @ x - self.rhs
+        sums = np.zeros(self.m)
+        sums[counts > 0] = np.add.reduceat(matrix.data * x[matrix.indices], matrix.indptr[:-1][counts > 0])
+        return sums - self.rhs
+
     def violations(self, x: Array) -> Array:
         """The distance from x to each row's half-space or hyperplane."""
-        excess = (self.matrix @ x - self.rhs) / self.norms
+        excess = self.excess(x) / self.norms
         return np.where(self.equal, np.abs(excess), np.maximum(excess, 0))
 
     def scales(self, x: Array, size: float = 0.0) -> Array:
@@ -74,10 +94,13 @@ class Polyhedron:
         weights = np.where(self.equal, np.abs(y), y) * self.norms
         return np.where(weights > 1e-15 * weights.max(initial=0.0), y, 0.0)
 
-    def slopes(self, y: Array, cost: Array | float = 0.0) -> Array:
-        """``cost + matrix.T @ y``, with zero where the terms cancel to TOLERANCE and a bound would magnify the rest."""
+    def slopes(self, y: Array, cost: Array | float = 0.0, *, everywhere: bool = False) -> Array:
+        """``cost + matrix.T @ y``, with zero where the terms cancel to TOLERANCE.
+
+        Unless asked for `everywhere`, that is looked at only where a bound would magnify what is left.
+        """
         slopes = cost + y @ self.matrix
-        exposed = np.flatnonzero(self._corner(slopes))
+        exposed = np.flatnonzero(slopes if everywhere else self.corner(slopes))
         terms = np.abs(y) @ abs(self.matrix[:, exposed])
         slopes[exposed[np.abs(slopes[exposed]) <= TOLERANCE * terms]] = 0.0
         return slopes
@@ -88,7 +111,7 @@ class Polyhedron:
         For tidy y this bounds ``cost·x`` from below over the polyhedron.
         """
         slopes = self.slopes(y, cost)
-        terms = np.concatenate([slopes * self._corner(slopes), -y * self.rhs])
+        terms = np.concatenate([slopes * self.corner(slopes), -y * self.rhs])
         return float(terms.sum()), float(np.abs(terms).sum())
 
     def certificate_from(self, y: Array) -> Array | None:
@@ -105,7 +128,7 @@ class Polyhedron:
 
         Solvers have absolute tolerances, which this turns into relative ones.
         """
-        rhs = (self.rhs - self.matrix @ origin) / self.norms / unit
+        rhs = -self.excess(origin) / self.norms / unit
         return Polyhedron(self.unit_rows, rhs, self.equal, (self.lower - origin) / unit, (self.upper - origin) / unit)
 
     def select(self, rows: Mask) -> "Polyhedron":
@@ -124,7 +147,7 @@ class Polyhedron:
         matrix = sparse.hstack([sparse.csr_array(self.matrix), sparse.csr_array(column[:, None])], format="csr")
         return replace(self, matrix=matrix, lower=np.append(self.lower, 0.0), upper=np.append(self.upper, np.inf))
 
-    def _corner(self, slopes: Array) -> Array:
+    def corner(self, slopes: Array) -> Array:
         """Where within the bounds ``slopes·x`` is least."""
         return np.where(slopes > 0, self.lower, np.where(slopes < 0, self.upper, 0.0))
 
@@ -140,7 +163,11 @@ def from_inequalities(
         if matrix is not None:
             blocks.append(as_matrix(name, matrix, columns=n))
             rows, n = blocks[-1].shape
-            sides.append(as_vector(side_name, side, rows))
+            sides.append(as_vector(side_name, side, rows, allow_infinite=name == "A"))
+            if (sides[-1] == -np.inf).any():
+                raise ValueError(f"b[{sides[-1].argmin()}] is -inf")
+            if (idle := sides[-1] == np.inf).any():  # they become 0 <= 1, and keep their places
+                blocks[-1], sides[-1] = scale_rows(blocks[-1], 1.0 * ~idle), np.where(idle, 1.0, sides[-1])
             equal.append(np.full(rows, name == "A_eq"))
     lower, upper = _as_bounds(bounds, n)
     matrix = stack(blocks) if blocks else np.empty((0, lower.size))
@@ -164,6 +191,10 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
 
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _lengths(matrix: Matrix) -> Array:
+    return np.sqrt(matrix.power(2).sum(axis=1) if sparse.issparse(matrix) else np.vecdot(matrix, matrix))
 
 
 def _as_bounds(bounds: Bounds, n: int | None) -> tuple[Array, Array]:

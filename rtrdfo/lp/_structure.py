@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rtrdfo._types import Array, Indices, Mask, Matrix
-from rtrdfo.lp._nearest import decide, nearest
+from rtrdfo.lp._highs import simplex
+from rtrdfo.lp._nearest import decide, nearest, project
 from rtrdfo.lp._polyhedron import TOLERANCE, Bounds, Polyhedron, from_inequalities, scale_rows
-from rtrdfo.lp._solvers import simplex
 
 _THINNEST = 1e-11  # absolute width under which a slab is an equality, in a set whose points are of size 1 or more
+_PEELS = 3  # groups of hidden equalities found one at a time, before a linear program finds all the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +45,25 @@ def conflict(
     y = nearest(region, np.zeros(region.n)).certificate
     if y is None:
         return None
-    slopes = region.slopes(y)
-    rows, lower, upper = y != 0, slopes > 0, slopes < 0
-    # With bounds as rows, a vertex of the dual has no smaller dependent subset (Gleeson and Ryan's criterion).
-    suspects = region.select(rows).bounds_as_rows(lower, upper)
-    vertex = decide(suspects, region.clip(np.zeros(region.n))).certificate
-    rows, lower, upper = _narrow((rows, lower, upper), np.ones(suspects.m, bool) if vertex is None else vertex != 0)
+    rows, lower, upper = _support(region, y)
+    if np.count_nonzero(rows) > 1:
+        # With one bound a variable, a vertex of the dual has no smaller dependent subset.
+        suspects = replace(
+            region.select(rows),
+            lower=np.where(lower, region.lower, -np.inf),
+            upper=np.where(upper, region.upper, np.inf),
+        )
+        if (vertex := decide(suspects, np.zeros(region.n)).certificate) is not None:
+            y[rows] = vertex
+            rows, lower, upper = _support(region, y)
     inequalities = np.count_nonzero(~region.equal)
     return Conflict(*map(np.flatnonzero, (rows[:inequalities], rows[inequalities:], lower, upper)))
+
+
+def _support(region: Polyhedron, y: Array) -> tuple[Mask, Mask, Mask]:
+    """The rows, lower bounds and upper bounds that a certificate combines."""
+    slopes = region.slopes(y, everywhere=True)
+    return y != 0, slopes > 0, slopes < 0
 
 
 def hidden_equalities(
@@ -80,8 +92,14 @@ def _stuck(tight: Polyhedron) -> Mask:
 
     Directions can be added and stretched, so one of them gives a slack of 1 to all other rows at once.
     """
-    if tight.equal.all():
-        return tight.equal
+    for _ in range(_PEELS):
+        answer = project(replace(tight, rhs=-1.0 * ~tight.equal), np.zeros(tight.n))
+        if answer is None:
+            break
+        if answer.certificate is None:
+            return tight.equal
+        weights = np.abs(answer.certificate)
+        tight = replace(tight, equal=tight.equal | (weights > 1e-6 * weights.max()))
     slacks = scale_rows(sparse.eye_array(tight.m, format="csr"), 1.0 * ~tight.equal)
     cone = replace(
         tight,

@@ -1,0 +1,64 @@
+"""Linear and integer programs by HiGHS. SciPy's wrapper is no use here: it cannot stop HiGHS starting threads."""
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from rtrdfo._types import Array, Mask
+from rtrdfo.lp._polyhedron import Answer, Polyhedron
+
+_OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,  # the least allowed; smaller entries are dropped
+}
+_PIVOTS = 1000  # with more rows and columns than this, an interior point and a crossover reach a vertex sooner
+_STATUS = {"kOptimal": "optimal", "kInfeasible": "infeasible", "kUnbounded": "unbounded", "kTimeLimit": "time limit"}
+
+
+def simplex(cost: Array, region: Polyhedron) -> Answer:
+    """Minimize ``cost·x``. Both x and y are vertices."""
+    matrix = sparse.csr_array(region.matrix)
+    # Tolerances are absolute, so a column of tiny entries is measured in larger units.
+    peaks = np.zeros(region.n)
+    np.maximum.at(peaks, matrix.indices, np.abs(matrix.data))
+    units = 1 / np.where((peaks > 0) & (peaks < 1e-6), peaks, 1.0)
+    matrix = sparse.csr_array((matrix.data * units[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape)
+    scaled = Polyhedron(matrix, region.rhs, region.equal, region.lower / units, region.upper / units)
+    solver = "ipm" if min(region.m, region.n) > _PIVOTS else "simplex"
+    # Presolve gains nothing on dense rows. It can fail on rows that nearly cancel, and take unbounded for infeasible.
+    is_dense = matrix.nnz > 0.2 * region.m * region.n
+    for presolve in ("off", "on") if is_dense else ("on", "off"):
+        answer = solve(cost * units, scaled, solver=solver, presolve=presolve)
+        if answer.status == "optimal":
+            return Answer("optimal", answer.x * units, answer.y)
+        if answer.status != "failed" and presolve == "off":
+            break
+    return answer
+
+
+def solve(cost: Array, region: Polyhedron, integers: Mask | None = None, **options: str | float) -> Answer:
+    """One run of HiGHS, with its own names for the `options`."""
+    highs = highspy.Highs()
+    for name, value in (_OPTIONS | options).items():
+        highs.setOptionValue(name, value)
+    matrix = sparse.csr_array(region.matrix)
+    shape = region.n, region.m, matrix.nnz, int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0
+    sides = region.lower, region.upper, np.where(region.equal, region.rhs, -np.inf), region.rhs
+    entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+    kinds = np.zeros(region.n, np.int32) if integers is None else integers.astype(np.int32)
+    if highs.passModel(*shape, cost, *sides, *entries, kinds) == highspy.HighsStatus.kError:
+        return Answer("failed")
+    # HiGHS keeps a pool for each calling thread, and refuses another size. So leave none, and use one left by others.
+    if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == highspy.HighsModelStatus.kNotset:
+        highs.setOptionValue("threads", 0)
+        highs.run()
+    else:
+        highspy.Highs.resetGlobalScheduler(True)
+    status = _STATUS.get(highs.getModelStatus().name, "failed")
+    if status != "optimal":
+        return Answer(status)
+    solution = highs.getSolution()
+    return Answer(status, np.array(solution.col_value), -np.array(solution.row_dual))
