@@ -10,12 +10,14 @@ from scipy import linalg, sparse
 
 from rtrdfo._checks import as_positive, as_vector
 from rtrdfo._types import Array, Matrix
+from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._nearest import decide, nearest, project
 from rtrdfo.lp._newton import gram_solver
 from rtrdfo.lp._polyhedron import INFINITE, TOLERANCE, Bounds, Polyhedron, dense, from_inequalities
 
 _FLAT = 1e-10  # a unit row with a shorter part along the hull is constant on it
 _DENSE_ENTRIES = 1 << 21  # 16 MB: the largest dense block made from sparse rows
+_LIFTED_VARIABLES = 500  # the simplex method takes a pivot for each bound that touches the ball; above this, too many
 _QUICK_CUTS = 5  # radii ruled out by any certificate at hand, before those that cut deepest are paid for
 _CUTS = 40  # the deepest cuts are Newton's method on a convex function of the radius, and take about five
 
@@ -64,6 +66,8 @@ def inscribed_ball(
     radius = _ceiling(local, widths)
     if radius == np.inf:
         return Ball("unbounded", None, np.inf)
+    if radius > 0 and local.m > 0 and local.n <= _LIFTED_VARIABLES:
+        radius = min(radius, _lifted_ceiling(local, widths, radius))
     noise = TOLERANCE / 1000 * region.scales(anchor).min() if region.m else 0.0
     step = _step_to_centre(local, widths, radius, noise)
     centre = nearest(region, anchor + step).x
@@ -128,6 +132,15 @@ def _ceiling(local: Polyhedron, widths: _Widths) -> float:
     certificate = np.zeros(local.m)
     certificate[has_rhs] = y
     return _radius_allowed(local, widths, certificate)
+
+
+def _lifted_ceiling(local: Polyhedron, widths: _Widths, ceiling: float) -> float:
+    """A ceiling that is nearly always exact, from the linear program in centre and radius. Bounds are rows in it."""
+    lower, upper = local.lower > -INFINITE, local.upper < INFINITE
+    rows = local.around(np.zeros(local.n), min(ceiling, 1.0)).bounds_as_rows(lower, upper)
+    program = rows.with_column(np.concatenate([widths.rows, widths.bounds[lower], widths.bounds[upper]]))
+    answer = simplex(np.append(np.zeros(local.n), -1.0), program, primal=True)
+    return _radius_allowed(local, widths, local.tidy(answer.y[: local.m])) if answer.status == "optimal" else np.inf
 
 
 def _radius_allowed(local: Polyhedron, widths: _Widths, y: Array) -> float:

@@ -18,8 +18,8 @@ _PIVOTS = 1000  # with more rows and columns than this, an interior point and a 
 _STATUS = {"kOptimal": "optimal", "kInfeasible": "infeasible", "kUnbounded": "unbounded", "kTimeLimit": "time limit"}
 
 
-def simplex(cost: Array, region: Polyhedron) -> Answer:
-    """Minimize ``cost·x``. Both x and y are vertices."""
+def simplex(cost: Array, region: Polyhedron, *, primal: bool = False) -> Answer:
+    """Minimize ``cost·x``. Both x and y are vertices. The `primal` method pays where a solution is at hand."""
     matrix = sparse.csr_array(region.matrix)
     # Tolerances are absolute, so a column of tiny entries is measured in larger units.
     peaks = np.zeros(region.n)
@@ -31,7 +31,7 @@ def simplex(cost: Array, region: Polyhedron) -> Answer:
     # Presolve gains nothing on dense rows. It can fail on rows that nearly cancel, and take unbounded for infeasible.
     is_dense = matrix.nnz > 0.2 * region.m * region.n
     for presolve in ("off", "on") if is_dense else ("on", "off"):
-        answer = solve(cost * units, scaled, solver=solver, presolve=presolve)
+        answer = solve(cost * units, scaled, solver=solver, presolve=presolve, simplex_strategy=4 if primal else 1)
         if answer.status == "optimal":
             return Answer("optimal", answer.x * units, answer.y)
         if answer.status != "failed" and presolve == "off":

@@ -64,7 +64,7 @@ def project(region: Polyhedron, start: Array, witness: Array | None = None) -> N
 
     A `witness`, which meets the rows only to rounding, shows how they must move to have a common point.
     """
-    folded = Folded(region)
+    folded = Folded(region.compact())
     answer = _refine(folded.region, start, None if witness is None else folded.region.clip(witness))
     if answer.status == "optimal":
         return Nearest(answer.x)
@@ -92,7 +92,8 @@ def _refine(region: Polyhedron, start: Array, witness: Array | None) -> Answer:
         answer = _least_norm(loose, max(_ACCURACY, rounding[region.violations(inside).argmax()]), witness is not None)
         if answer.status == "infeasible":
             return Answer("infeasible", x, region.tidy(answer.y / region.norms))
-        if answer.status != "optimal":
+        # Parallel rows, once rounded, meet far away. So a long step waits until a certificate has been sought.
+        if answer.status != "optimal" or (witness is None and np.abs(answer.x).max() > _FAR):
             break
         x = _snap(region, local, x + unit * answer.x, answer.x)
     return Answer("failed")

@@ -17,22 +17,26 @@ _STEPS = 60  # it takes 5 to 20 on most problems
 _SPARSE_STEPS = 12  # a chain of rows can take a step for each link, and an interior point costs only about 20
 _RIDGE = 1e-11  # keeps dependent unit rows solvable, and is far below the least eigenvalue of a chain of 10,000
 _DAMPING = 1e-3  # times the error: a larger ridge far from the answer, where the active rows are still a guess
+_RUNAWAY = 1e14  # multipliers this large leave no digits in x
 _DENSE_ROWS = 200  # up to here a dense factor is quicker than a sparse one
 
 
 def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None) -> Answer:
     """Solve to `tolerance` on unit rows, from the multipliers `start`. If there is no point, y may show that."""
     y = np.zeros(region.m) if start is None else region.tidy(start)
+    error = np.inf
     for _ in range(_SPARSE_STEPS if _is_large_sparse(region.matrix) else _STEPS):
         pull = -(y @ region.matrix)
         x = region.clip(pull)
         excess = region.excess(x)
         working = region.equal | (y > 0) | (excess > tolerance)
-        # The rounding of `pull` grows with y.
-        error = np.abs(excess[working]).max(initial=0.0)
-        if error <= max(tolerance, 1e-13 * min(1e4, np.abs(y).max(initial=0.0))):
+        error, last_error = np.abs(excess[working]).max(initial=0.0), error
+        # The rounding of `pull` grows with y. Within reach of that, go on only while the steps gain much.
+        is_close = error <= max(tolerance, 1e-13 * min(1e4, np.abs(y).max(initial=0.0)))
+        if is_close and (error <= tolerance / 1e3 or error > last_error / 10):
             return Answer("optimal", x, y)
-        if -pull @ region.corner(-pull) > y @ region.rhs + tolerance * np.abs(y).sum():
+        weight = np.abs(y).sum()
+        if weight > _RUNAWAY or -pull @ region.corner(-pull) > y @ region.rhs + tolerance * weight:
             return Answer("infeasible", x, y)
         free = (region.lower <= pull) & (pull <= region.upper)
         direction = np.zeros(region.m)
@@ -40,7 +44,7 @@ def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None
         direction[working] = gram_solver(region.matrix[working][:, free], ridge)(excess[working])
         y, previous = _ascend(region, y, direction), y
         if np.array_equal(y, previous):
-            break
+            return Answer("optimal" if is_close else "failed", x, y)
     return Answer("failed")
 
 

@@ -131,6 +131,12 @@ class Polyhedron:
         rhs = -self.excess(origin) / self.norms / unit
         return Polyhedron(self.unit_rows, rhs, self.equal, (self.lower - origin) / unit, (self.upper - origin) / unit)
 
+    def compact(self) -> "Polyhedron":
+        """The same, with a dense matrix where a sparse one is too small or too full to pay."""
+        if sparse.issparse(self.matrix) and self.m * self.n <= 20_000 + 3 * self.matrix.nnz:
+            return replace(self, matrix=self.matrix.toarray())
+        return self
+
     def select(self, rows: Mask) -> "Polyhedron":
         return replace(self, matrix=self.matrix[rows], rhs=self.rhs[rows], equal=self.equal[rows])
 

@@ -78,7 +78,8 @@ def hidden_equalities(
     x = nearest(region, np.zeros(region.n)).x
     if x is None:
         raise ValueError("the constraints have no solution; rtrdfo.lp.conflict names those at fault")
-    floor = _THINNEST * min(1.0, np.abs(x).max())
+    # Rounding that takes x outside one row of a hidden equality leaves slack in the others.
+    floor = _THINNEST * min(1.0, np.abs(x).max()) + 100 * region.violations(x).max(initial=0.0)
     local = region.around(x, 1.0)
     rows = region.equal | (local.rhs <= TOLERANCE * region.scales(x) + floor)
     lower, upper = (room <= 2 * TOLERANCE * np.abs(x) + floor for room in (-local.lower, local.upper))
