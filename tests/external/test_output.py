@@ -16,6 +16,7 @@ from rtrdfo.run.external.output import MAX_TAIL_BYTES, parse_values, read_tail
         ("step 1 of 2\n1 0.5\n2 0.25\n7", [7]),
         ("done\n1\n2\n3", [1, 2, 3]),
         ("1 2\n3", [1, 2, 3]),
+        ("log\n3,0", [3, 0]),
         ("1, 2,3;", [1, 2, 3]),
     ],
 )
@@ -31,6 +32,7 @@ def test_the_numbers_at_the_end_are_read(printed, values):
         ("********", 1, "not a line of numbers"),
         ("2026-12", 1, "not a line of numbers"),
         ("1,5", 1, "2 numbers, but should print only its value"),
+        ("1,5\n2,5", 2, "'2,5', which may have a decimal comma"),
         ("log\n1", 2, "1 number, but should print 2"),
         ("1 2\n3 4", 3, "4 numbers, but should print 3"),
     ],

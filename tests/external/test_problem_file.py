@@ -1,5 +1,6 @@
 import sys
 from math import inf
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -72,6 +73,11 @@ def test_each_form_gives_the_same_problem(read, tmp_path, text, encoding):
     [
         ("version = 1", "version = 2\nnew_key = 1", "format version 2.*upgrade rtrdfo"),
         ("version = 1", "version = 0", "no format version 0"),
+        ("timeout", "maxtime", r"'maxtime' belongs under \[options\]"),
+        ("maxfev = 50", "timeout = 1", "'timeout' belongs above the first"),
+        ("[variables]", "[variables]\ntimeout = 1", "not a variable; it belongs above the first"),
+        ("{ start = 2 }", "2", "height = 2 is not a variable; write height = { start"),
+        ("timeout = 2.5", 'copy = ["model.py", "./model.py"]', "already has a model.py"),
         ("timeout", "timeuot", "unknown key 'timeuot'; did you mean 'timeout'"),
         ("upper = 4", "uper = 4", "variable 'width': unknown key 'uper'; did you mean 'upper'"),
         ("maxfev", "max_fev", r"\[options\]: unknown key 'max_fev'; did you mean 'maxfev'"),
@@ -108,6 +114,34 @@ def test_a_mistake_is_named(read, old, new, message):
     assert old in CLEAN
     with pytest.raises(ValueError, match=f"problem.toml.*{message}"):
         read(CLEAN.replace(old, new))
+
+
+def test_a_legacy_code_page_is_not_guessed(read):
+    with pytest.raises(ValueError, match="line 1: the byte 0xb0 is not UTF-8; save the file as UTF-8"):
+        read("# in °C\n" + CLEAN, "cp1252")
+
+
+def test_a_file_of_version_1_stays_readable():
+    problem = read_problem(Path(__file__).with_name("version-1.toml"))
+    assert (problem.variables.names, problem.variables.start.tolist()) == (["a", "b"], [1, 2.5])
+    assert (problem.linear.A.toarray().tolist(), problem.linear.lb, problem.linear.ub) == ([[1, -2]], -9, 3)
+    assert problem.nonlinear == [("balance", 0, 0)]
+    assert problem.command.arguments(["1.0", "2.5"], Path("run"))[1:] == ["--a=1.0", "1.0", "2.5"]
+    assert ([path.name for path in problem.copy], problem.timeout) == (["version-1.toml"], 60)
+    assert problem.options == {
+        "maxfev": 1000,
+        "maxtime": 3600,
+        "target": -1,
+        "seed": 7,
+        "noisy": False,
+        "restarts": False,
+        "model": "linear",
+        "scale": [1, 0.5],
+        "xtol": 1e-4,
+        "ftol": 1e-6,
+        "ctol": 1e-3,
+        "workers": 2,
+    }
 
 
 def test_names_may_differ_only_in_case(read):

@@ -46,6 +46,10 @@ SAME_AS_CLEAN = {
     "other order, and notes": 'upper,note,name,lower,start\n2500,"a, b\nc",länge,-0.25,1.5\ninf,,rate,0,1e-3',
     "a repeated header": CLEAN.replace("rate", "name,start,lower,upper\nrate"),
     "fortran and a typeset minus": CLEAN.replace("1e-3", "1.0D-03").replace("-0.25", "\N{MINUS SIGN}.25"),
+    "a code page in the title and notes": b"Gr\xf6\xdfe\n"
+    + CLEAN.encode().replace(b"r\n", b"r,unit\n")[:-1]
+    + b",\xb5m",
+    "a markdown fence": f"```csv\n{CLEAN}```\n",
     "a decomposed umlaut": CLEAN.replace("ä", "a\N{COMBINING DIAERESIS}"),
 }
 
@@ -74,6 +78,7 @@ def test_the_rest_of_the_file_settles_a_mark_before_three_digits(read, content):
         (CLEAN.replace("2500", '"2,500"'), "'2,500' may have a decimal mark or a thousands separator"),
         (CLEAN.replace("1.5", "1,5"), "line 2: the row has 5 cells and the header 4"),
         (CLEAN.replace("1.5", "1.5 mm"), "line 2, column 'start': '1.5 mm' is not a plain number"),
+        (CLEAN.replace("2500", "0.5-100"), "'0.5-100' is not a plain number"),
         (CLEAN.replace("1.5", "1_5"), "'1_5' is not a plain number"),
         (CLEAN.replace("1.5", ""), "line 2, column 'start': the cell is empty"),
         (CLEAN.replace("1.5", "nan"), "line 2: start is nan"),
@@ -86,11 +91,12 @@ def test_the_rest_of_the_file_settles_a_mark_before_three_digits(read, content):
         (CLEAN.replace("rate", "länge"), "line 3: there is already a variable named 'länge'"),
         (CLEAN.replace("rate", ""), "line 3: the variable has no name"),
         ('name,start,note\na,1,"open\nb,2,\n', "line 2: .*quote"),
-        (CLEAN.encode("cp1252"), "line 2: the byte 0xe4 is not UTF-8; save the file as UTF-8"),
+        (CLEAN.encode("cp1252"), "line 2: a byte in 'l.nge' is not UTF-8; save the file as UTF-8"),
         (CLEAN + "Total,1.501,-0.25,2500\n", "line 4: this looks like a row of totals"),
         (CLEAN.replace("1.5", "1.\x005"), "line 2, column 'start'"),
         (SEMICOLONS.replace("2500", "2.50.0"), "'2.50.0' is not a plain number"),
         ("name;start\na;1.000.000\nb;1.500", "'1.500' may have"),
+        (CLEAN.replace("rate", "rate\0"), "line 3: the name .* has a control character"),
         ("a,1,0,2\n", "no header row"),
         ("", "no header row"),
         ("name,start\n", "no rows below the header"),
@@ -105,6 +111,11 @@ def test_a_doubtful_file_is_refused_with_the_cause(read, content, message):
 def test_too_many_lines_are_refused(read):
     with pytest.raises(ValueError, match="over the limit of 250,000 lines"):
         read(CLEAN + "a,1\n" * 250_000)
+
+
+def test_a_wide_header_above_short_rows_cannot_fill_the_memory(read):
+    with pytest.raises(ValueError, match="over the limit of 10,000,000 cells"):
+        read("name,start" + ",z" * 100_000 + "\n" + "a,1\n" * 101)
 
 
 def test_a_huge_file_is_refused_without_reading_it_all(tmp_path):

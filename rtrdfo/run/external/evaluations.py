@@ -19,6 +19,7 @@ def read_evaluations(path: Path, names: Sequence[str], constraint_names: Sequenc
     columns = [*names, VALUE, *constraint_names]
     table = Table(path, columns)
     table.require(*columns)
+    table.refuse_summary_row()
     table.drop_rows_without(names)  # the history of a very large run has values whose points it did not keep
     # An empty cell may stand for a failure, as pandas writes it, or for a point that is only planned.
     if skipped := table.drop_rows_without([VALUE]):

@@ -8,6 +8,7 @@ from rtrdfo.run.external.text import MEBIBYTE, encoding_of, parse_number
 
 MAX_TAIL_BYTES = 4 * MEBIBYTE  # logs can be of any size; this holds the last 100,000 numbers
 _WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([edED][+-]?\d+)?")
+_BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})\b")  # Fortran drops the letter to fit a third digit: 1.0-100
 _SEPARATORS = re.compile(r"[\s,;]+")
 
 
@@ -31,7 +32,7 @@ def parse_values(lines: list[str], count: int) -> list[float]:
     rows: list[list[float]] = []
     found = 0
     for line in reversed(lines):
-        words = [word for word in _SEPARATORS.split(line) if word]
+        words = [word for word in _SEPARATORS.split(_BARE_EXPONENT.sub(r"\1e\2", line)) if word]
         numbers = [number for number in map(parse_number, words) if number is not None]
         if found >= count or len(numbers) < len(words):
             break

@@ -205,4 +205,5 @@ def _timeout(top: Section) -> float:
 
 def _options(section: Section) -> dict[str, Any]:
     section.allow(*_OPTIONS, elsewhere=_ON_TOP)
-    return {key: section.get(key, *kind) for key, kind in _OPTIONS.items() if key in section}
+    options = {key: section.get(key, *kind) for key, kind in _OPTIONS.items() if key in section}
+    return {key: value.casefold() if isinstance(value, str) else value for key, value in options.items()}

@@ -17,11 +17,13 @@ from rtrdfo.run.history import FORMULA_STARTS
 MAX_BYTES = 64 * MEBIBYTE  # about three million numbers at full precision
 MAX_LINES = 250_000  # room for 100,000 rows with a blank line after each
 MAX_CELLS = 10_000_000  # the header's columns times the rows
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 20  # rows that are not blank; a title and some notes may come first
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+\-\N{MINUS SIGN}]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+\-\N{MINUS SIGN}]?[1-9]\d{0,2}(?P<separator>[., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 _DECIMAL_MARK = re.compile(r"(?:[^.]*(?=\.)|[^,]*(?=,))([.,])[^.,]*")  # the last mark, unless it is repeated
+_SUMMARY = re.compile(r"((sub|grand )?total|sum|mean|average|median|min|max):?$", re.IGNORECASE)
 _FORMULA_GUARD = re.compile(f"""((?:^|;)[ "]*)'(?=[{re.escape("".join(FORMULA_STARTS))}])""")
 
 
@@ -36,12 +38,15 @@ class Table:
     def __init__(self, path: Path, wanted: Sequence[str]) -> None:
         self.path = path
         self._wanted = list(wanted)
-        lines = [line + "\n" for line in read_text(path, MAX_BYTES).split("\n", MAX_LINES)]
+        text = read_text(path, MAX_BYTES, errors="replace")
+        lines = [line + "\n" for line in text.split("\n", MAX_LINES)]
         if len(lines) > MAX_LINES:
             raise ValueError(f"{path}: the file is over the limit of {MAX_LINES:,} lines")
         self._delimiter, self.header = self._find_header(lines)
         self._columns = self._match_columns()
         self.rows = self._read_rows(lines)
+        if _UNDECODED in text:
+            self._check_decoded()
 
     def has(self, column: str) -> bool:
         return column in self._columns
@@ -60,6 +65,12 @@ class Table:
             if any(_parse_cell(row.cells[index]) is not None for row in self.rows):
                 name = self.header.cells[index]
                 raise ValueError(f"{self.where(self.header)}: unknown column {name!r}{hint(name, missing)}")
+
+    def refuse_summary_row(self) -> None:
+        """For tables of numbers alone, where a label such as "Total" in a column that is not read would go unseen."""
+        for row in self.rows:
+            if _SUMMARY.match(next(filter(None, row.cells))):
+                raise ValueError(f"{self.where(row)}: this looks like a row of totals or means; delete it")
 
     def drop_rows_without(self, columns: Sequence[str]) -> int:
         """Drops the rows in which all these columns are empty, and returns how many they were."""
@@ -131,6 +142,14 @@ class Table:
             if found is not None and columns.setdefault(self._wanted[found], index) != index:
                 raise ValueError(f"{self.where(self.header)}: the header has the column {cell!r} twice")
         return columns
+
+    def _check_decoded(self) -> None:
+        """A legacy code page, which cannot be told from another, does no harm in a title or a column of notes."""
+        header = [(self.header, cell) for cell in self.header.cells if len(self._columns) < len(self._wanted)]
+        body = ((row, row.cells[index]) for row in self.rows for index in self._columns.values())
+        for row, cell in chain(header, body):
+            if _UNDECODED in cell:
+                raise ValueError(f"{self.where(row)}: a byte in {cell!r:.40} is not UTF-8; save the file as UTF-8")
 
     def _other_columns(self) -> list[int]:
         matched = set(self._columns.values())

@@ -14,20 +14,13 @@ _BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
-_NUMBER = re.compile(
-    r"""
-    (?P<mantissa> [+-]? (?: \d+ (?:\.\d*)? | \.\d+ ) )
-    (?: [edq] (?P<exponent> [+-]?\d+ )
-      | (?P<bare_exponent> [+-]\d{3} )  # Fortran drops the letter to fit a third digit: 1.0-100
-    )?
-    """,
-    re.ASCII | re.IGNORECASE | re.VERBOSE,
-)
+_NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+))?", re.ASCII | re.IGNORECASE)
+_FENCED = re.compile(r"```\w*(\n.*\n)```", re.DOTALL)  # as copied from a page of Markdown
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.ASCII | re.IGNORECASE)
 
 
-def read_text(path: Path, max_bytes: int) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with every line ending as a line feed."""
+def read_text(path: Path, max_bytes: int, errors: str = "strict") -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with every line ending as a line feed. `errors` is as for `open`."""
     with path.open("rb") as file:
         content = file.read(max_bytes + 1)
     if len(content) > max_bytes:
@@ -36,7 +29,7 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise ValueError(f"{path}: this is a workbook or an archive, not text; save it as CSV")
     encoding = encoding_of(content)
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding, errors)
     except UnicodeDecodeError as error:
         # Nothing in a file tells one legacy code page from another.
         line = content[: error.start].decode(encoding).count("\n") + 1
@@ -44,7 +37,9 @@ def read_text(path: Path, max_bytes: int) -> str:
             f"{path}, line {line}: the byte {content[error.start]:#04x} is not {encoding.upper()}; "
             "save the file as UTF-8"
         ) from None
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    fenced = _FENCED.fullmatch(text.rstrip())
+    return fenced[1] if fenced else text
 
 
 def encoding_of(content: bytes) -> str:
@@ -63,7 +58,7 @@ def parse_number(text: str) -> float | None:
     """The number in C's or Fortran's notation, or None. Infinities and NaN count as numbers."""
     text = text.replace("\N{MINUS SIGN}", "-")
     if match := _NUMBER.fullmatch(text):
-        return float(f"{match['mantissa']}e{match['exponent'] or match['bare_exponent'] or 0}")
+        return float(f"{match[1]}e{match[2] or 0}")
     return float(text) if _NOT_FINITE.fullmatch(text) else None
 
 

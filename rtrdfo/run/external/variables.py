@@ -1,6 +1,7 @@
 """Named variables with their starts and bounds."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from rtrdfo._types import Array
 from rtrdfo.run.external.table import Table
 
 MAX_VARIABLES = 100_000
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 class Variable(NamedTuple):
@@ -39,6 +41,8 @@ def collect(variables: Iterable[Variable], file: Path | None = None) -> Variable
             raise ValueError(f"{where}: over the limit of {MAX_VARIABLES:,} variables")
         if not name:
             raise ValueError(f"{where}: the variable has no name")
+        if _CONTROL.search(name):
+            raise ValueError(f"{where}: the name {name!r:.60} has a control character in it")
         if name in numbers:
             raise ValueError(f"{where}: there is already a variable named {name!r}")
         if not math.isfinite(start):
