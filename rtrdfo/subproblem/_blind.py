@@ -56,7 +56,7 @@ def projected(
     P = _draw(check_family(projection), dim, len(c), seed)
     limits, room = (problem.limits + eps * radius, 1 + eps) if relaxed else (problem.limits, 1 - eps)
     with np.errstate(all="ignore"):
-        u = solve_dense(P @ c, P @ (problem.Q @ P.T), problem.rows @ P.T, limits, room * radius, AIM * radius).x
+        u = solve_dense(P @ c, P @ (problem.Q @ P.T), problem.rows @ P.T, limits, room * radius, AIM * radius, 0.0).x
     if u is None:
         return ProjectedStep(None, None, math.inf, feasible=False)
     x = u @ P
@@ -67,7 +67,7 @@ def solve_blindly(problem: Problem, start: Array, settings: Settings) -> Step:
     """Solve the tight problem once. The subspace passes through the feasible `start`, and keeps the equalities."""
     n = len(start)
     dim = min(settings.dim or DEFAULT_DIM, n)
-    space = Subspace(problem, pinned=problem.lower == problem.upper)
+    space = Subspace(problem, problem.lower == problem.upper, settings.tol)
     space.adopt(_draw(settings.projection, dim, n, settings.rng))
     room = (1 - settings.eps) * math.sqrt(max(problem.radius**2 - start @ start, 0.0))
     estimate = space.minimize(start, np.zeros(space.dim), room)

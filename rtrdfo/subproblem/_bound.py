@@ -32,9 +32,10 @@ def prove(problem: Problem, floor: Array, estimate: Estimate) -> Proof:
     lagrangian = 0.5 * float(x @ (problem.c + gradient)) + float(multipliers @ (problem.rows @ x - problem.limits))
     slope = gradient + multipliers @ problem.rows
     below, above = problem.lower - x, problem.upper - x
-    too_low = max(0.0, -float(floor.min()))
+    lowest = float(floor.min())
+    too_low = max(0.0, -lowest)
     high_enough = too_low + length(slope - 2 * floor * x) / radius
-    least = too_low + 1e-15 * high_enough + 1e-150
+    least = too_low + 1e-150 + (0.0 if lowest > 0 else 1e-15 * high_enough)
     ball_multiplier = max(ball_multiplier, least)
 
     best = problem.no_proof()
@@ -42,7 +43,7 @@ def prove(problem: Problem, floor: Array, estimate: Estimate) -> Proof:
         curvature, force = floor + ball_multiplier, slope + 2 * ball_multiplier * x
         free_move = -0.5 * force / curvature
         move = np.minimum(np.maximum(free_move, below), above)
-        bound = lagrangian + ball_multiplier * (x @ x - radius**2) + move @ (force + curvature * move)
+        bound = lagrangian + ball_multiplier * (x.dot(x) - radius**2) + move.dot(force + curvature * move)
         if bound > best.bound:
             best = Proof(float(bound), multipliers, 2 * curvature * (free_move - move))
         point = x + move

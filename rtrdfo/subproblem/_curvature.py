@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import eigh_tridiagonal, lapack
 
 from rtrdfo._types import Array, Matrix
@@ -12,7 +13,7 @@ from rtrdfo.subproblem._model import EPS, DiagonalPlusLowRank, add_to_diagonal, 
 from rtrdfo.subproblem._problem import length
 
 # Up to this size, a Cholesky factorization that proves the floor takes well under a second.
-_MAX_FACTORED = 3000
+MAX_FACTORED = 3000
 _LANCZOS_STEPS_BEFORE_PROOF = 30
 # With these, an estimate is about 1% of the spread of the eigenvalues below the least one.
 _LANCZOS_STEPS_WITHOUT_PROOF = 100
@@ -32,15 +33,19 @@ class Floor(NamedTuple):
 def curvature_floor(Q: Matrix, rng: np.random.Generator) -> Floor:
     if isinstance(Q, DiagonalPlusLowRank):
         return _structured_floor(Q)
-    n = Q.shape[0]
-    if isinstance(Q, np.ndarray) or n <= (_MAX_FACTORED if hasattr(Q, "toarray") else _LANCZOS_STEPS_WITHOUT_PROOF):
+    if sparse.issparse(Q):
+        # Gershgorin's floor costs one pass, and suits the diagonally dominant matrices that are often sparse.
+        dominance = Q.diagonal() + np.abs(Q.diagonal()) - abs(Q).sum(axis=1)
+        if dominance.min() >= -16 * EPS * Q.diagonal().max():
+            return Floor(dominance)
+    if isinstance(Q, np.ndarray) or (sparse.issparse(Q) and Q.shape[0] <= MAX_FACTORED):
         return _factored_floor(to_dense(Q), rng)
     return _estimated_floor(Q, rng)
 
 
 def _structured_floor(Q: DiagonalPlusLowRank) -> Floor:
     least = float(Q.diagonal.min())
-    if not Q.core.any():
+    if not np.count_nonzero(Q.core):
         return Floor(Q.diagonal, (Q.diagonal == least).astype(float) if least < 0 else None)
     shift = 0.0
     if least <= 0:
@@ -89,7 +94,8 @@ def _estimated_floor(Q: Matrix, rng: np.random.Generator) -> Floor:
     values, vector = _lanczos(Q, steps, rng)
     miss = (math.log(2 * 1.648 * math.sqrt(n) / _FAILURE_PROBABILITY) / (2 * steps - 1)) ** 2
     spread = (values[-1] - values[0]) / (1 - 2 * miss)
-    return Floor(np.full(n, values[0] - miss * spread), vector if values[0] < 0 else None, _FAILURE_PROBABILITY)
+    descent = vector if values[0] < -n * EPS * spread else None
+    return Floor(np.full(n, values[0] - miss * spread), descent, _FAILURE_PROBABILITY)
 
 
 def _lanczos(Q: Matrix, steps: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from scipy.optimize import nnls
 
 from rtrdfo._types import Array, Indices
 from rtrdfo.subproblem._ball import eigen, minimize_in_ball
-from rtrdfo.subproblem._problem import length, row_lengths
+from rtrdfo.subproblem._problem import AIM, length, row_lengths
 
 # Without rows, the minimizer that DAQP starts from lies within this many radii, and the eigenvalues it sees
 # within this ratio. Beyond either, it has too few digits left to tell which rows are active.
@@ -45,12 +45,12 @@ class _Point(NamedTuple):
 
 
 def solve_dense(
-    c: Array, Q: Array, rows: Array, limits: Array, radius: float, slack: float, start: Array | None = None
+    c: Array, Q: Array, rows: Array, limits: Array, radius: float, slack: float, tol: float, start: Array | None = None
 ) -> Solution:
     """Minimize ``x'Qx + c'x`` over ``rows @ x <= limits`` and the ball, letting a row be violated by `slack`.
 
     The minimum is global if Q is positive semidefinite, or if it meets the bound. Otherwise it is local: the one
-    reached from a feasible `start`, or without that the best of a few.
+    reached from a feasible `start`, or without that the best of a few, to about the share `tol`.
     """
     eigenvalues, vectors = eigen(Q)
     c = c @ vectors
@@ -71,7 +71,7 @@ def solve_dense(
             return Solution(None, multipliers, 0.0, math.inf)
         along_least_eigenvector = radius * np.eye(1, len(c))[0]
         centres = [nearest, along_least_eigenvector, -along_least_eigenvector]
-    best, bound = problem.minimize(c, centres, free.multiplier)
+    best, bound = problem.minimize(c, centres, free.multiplier, tol)
     multipliers[reachable] = best.multipliers
     return Solution(vectors @ best.x, multipliers, best.ball_multiplier, bound)
 
@@ -91,12 +91,12 @@ class _Face:
         orthogonal = lapack.dorgqr(padded, reflectors, lwork=32 * n)[0]
         triangle, normals, tangents = padded[:count, :count], orthogonal[:, :count], orthogonal[:, count:]
         self.inverse = lapack.dtrtrs(triangle, normals.T)[0]
-        self.origin = normals @ lapack.dtrtrs(triangle, problem.limits[active], trans=1)[0]
-        self.eigenvalues, rotation = eigen((tangents.T * problem.eigenvalues) @ tangents)
-        self.basis = tangents @ rotation
+        self.origin = normals.dot(lapack.dtrtrs(triangle, problem.limits[active], trans=1)[0])
+        self.eigenvalues, rotation = eigen((tangents.T * problem.eigenvalues).dot(tangents))
+        self.basis = tangents.dot(rotation)
 
     def project(self, x: Array) -> Array:
-        return self.origin + self.basis @ (x @ self.basis)
+        return self.origin + self.basis.dot(x.dot(self.basis))
 
 
 class _DiagonalProblem:
@@ -121,15 +121,15 @@ class _DiagonalProblem:
                 return None, multipliers
         return self._face_of(multipliers).origin, np.zeros(len(self.limits))
 
-    def minimize(self, c: Array, centres: list[Array], ball_multiplier: float) -> tuple[_Point, float]:
+    def minimize(self, c: Array, centres: list[Array], ball_multiplier: float, tol: float) -> tuple[_Point, float]:
         """The best point found from the `centres`, of which the first is feasible, and a lower bound."""
         least, largest = float(self.eigenvalues[0]), float(np.abs(self.eigenvalues).max())
         weight = max(0.0, length(c) / (_MAX_REACH * self.radius) - least, largest / _MAX_CONDITION - least)
         weight = max(weight, -1.001 * least)
         best = _Point(centres[0], self._value(c, centres[0]), np.zeros(len(self.limits)), 0.0)
-        bound = -math.inf
+        bound, least_gain = -math.inf, max(tol / 10 if least < 0 else 0.0, _NEGLIGIBLE)
         for centre in centres:
-            point = self._descend(c, weight, centre, max(ball_multiplier - weight, 0.0))
+            point = self._descend(c, weight, centre, max(ball_multiplier - weight, 0.0), least_gain)
             if point is not None and point.value <= best.value + _NEGLIGIBLE * abs(best.value):
                 best = point
             bound = self._dual_value(c, best.multipliers)
@@ -138,8 +138,10 @@ class _DiagonalProblem:
                 break
         return best, bound
 
-    def _descend(self, c: Array, weight: float, centre: Array, ball_multiplier: float) -> _Point | None:
-        """Minimize the model plus ``weight * |x - centre|**2``, move the centre there, and repeat."""
+    def _descend(
+        self, c: Array, weight: float, centre: Array, ball_multiplier: float, least_gain: float
+    ) -> _Point | None:
+        """Minimize the model plus ``weight * |x - centre|**2``, move the centre there, and repeat while it gains."""
         best = None
         for _ in range(_MAX_PROXIMAL_STEPS):
             point = self._minimize_convex(c - 2 * weight * centre, weight, ball_multiplier)
@@ -151,8 +153,8 @@ class _DiagonalProblem:
                 if self._is_stationary(jump, c):
                     return jump._replace(multipliers=np.maximum(jump.multipliers, 0.0))
                 point = jump._replace(multipliers=point.multipliers)
-            if best is not None and point.value >= best.value - _NEGLIGIBLE * abs(best.value):
-                break
+            if best is not None and point.value >= best.value - least_gain * abs(best.value):
+                return point if point.value < best.value else best
             # Proximal steps are short. The next centre is as far on as the rows and the model allow.
             ways = [point.x - centre] if jump is None else [point.x - centre, jump.x - point.x, point.x - jump.x]
             centre = min((self._line_search(c, point.x, way) for way in ways), key=lambda x: self._value(c, x))
@@ -161,13 +163,13 @@ class _DiagonalProblem:
 
     def _line_search(self, c: Array, x: Array, way: Array) -> Array:
         """The lowest feasible point on the ray from the feasible point `x`."""
-        squared, along, rises = float(way @ way), float(x @ way), self.rows @ way
+        squared, along, rises = float(way.dot(way)), float(x.dot(way)), self.rows.dot(way)
         if not squared > 0:
             return x
-        reach = (math.sqrt(along**2 + squared * max(self.radius**2 - x @ x, 0.0)) - along) / squared
+        reach = (math.sqrt(along**2 + squared * max(self.radius**2 - x.dot(x), 0.0)) - along) / squared
         blocking = rises > self.slack
-        reach = ((self.limits - self.rows @ x)[blocking] / rises[blocking]).min(initial=reach)
-        slope, curvature = way @ (c + 2 * self.eigenvalues * x), way @ (self.eigenvalues * way)
+        reach = ((self.limits - self.rows.dot(x))[blocking] / rises[blocking]).min(initial=reach)
+        slope, curvature = way.dot(c + 2 * self.eigenvalues * x), way.dot(self.eigenvalues * way)
         if curvature > 0:
             reach = min(reach, -slope / (2 * curvature))
         return x + reach * way if reach > 0 and slope + reach * curvature < 0 else x
@@ -203,30 +205,30 @@ class _DiagonalProblem:
         scales = 1 / np.sqrt(eigenvalues)
         free = -0.5 * c / eigenvalues
         guess = np.empty(0, dtype=np.intp) if self.face is None else self.face.active
-        move, multipliers = _least_distance(self.rows * scales, self.limits - self.rows @ free, guess)
+        move, multipliers = _least_distance(self.rows * scales, self.limits - self.rows.dot(free), guess)
         return free + scales * move, 2 * multipliers
 
     def _minimize_on_face(self, c: Array, weight: float) -> _Point | None:
         """The global minimum on the latest face, whatever the other rows say. None if the face misses the ball."""
         face = self.face
-        if face is None or not length(face.origin) <= self.radius:
+        if face is None or not (distance := length(face.origin)) <= self.radius:
             return None
-        slope = (c + 2 * self.eigenvalues * face.origin) @ face.basis
-        room = math.sqrt(max(self.radius**2 - face.origin @ face.origin, 0.0))
+        slope = (c + 2 * self.eigenvalues * face.origin).dot(face.basis)
+        room = math.sqrt((self.radius - distance) * (self.radius + distance))
         u, ball_multiplier = minimize_in_ball(face.eigenvalues + weight, slope, room)
-        x = face.origin + face.basis @ u
+        x = face.origin + face.basis.dot(u)
         multipliers = np.zeros(len(self.limits))
-        multipliers[face.active] = -face.inverse @ (c + 2 * (self.eigenvalues + (weight + ball_multiplier)) * x)
+        multipliers[face.active] = -face.inverse.dot(c + 2 * (self.eigenvalues + (weight + ball_multiplier)) * x)
         return _Point(x, self._value(c, x), multipliers, ball_multiplier)
 
     def _face_of(self, multipliers: Array) -> _Face:
-        active = np.flatnonzero(multipliers > 0)[: len(self.eigenvalues)]
-        if self.face is None or not np.array_equal(active, self.face.active):
+        active = (multipliers > 0).nonzero()[0][: len(self.eigenvalues)]
+        if self.face is None or active.tolist() != self.face.active.tolist():
             self.face = _Face(self, active)
         return self.face
 
     def _value(self, c: Array, x: Array) -> float:
-        return float(x @ (c + self.eigenvalues * x))
+        return float(x.dot(c + self.eigenvalues * x))
 
     def _dual_value(self, c: Array, multipliers: Array) -> float:
         slope = c + multipliers.dot(self.rows)
@@ -234,10 +236,12 @@ class _DiagonalProblem:
         return self._value(slope, x) - float(self.limits.dot(multipliers))
 
     def _admits(self, x: Array) -> bool:
-        return length(x) <= self.radius + self.slack and (self.rows @ x - self.limits).max(initial=0.0) <= self.slack
+        return length(x) <= self.radius * (1 + AIM) and not np.count_nonzero(
+            self.rows.dot(x) - self.limits > self.slack
+        )
 
     def _is_stationary(self, point: _Point, c: Array) -> bool:
-        return point.multipliers.min(initial=0.0) >= -_NEGLIGIBLE * length(c)
+        return not np.count_nonzero(point.multipliers < -_NEGLIGIBLE * length(c))
 
 
 def _least_distance(rows: Array, limits: Array, guess: Indices) -> tuple[Array, Array]:

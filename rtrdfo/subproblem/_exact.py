@@ -14,7 +14,7 @@ from rtrdfo.subproblem._problem import AIM, FEASIBILITY, Problem, Proof, length
 _DEPENDENT = AIM
 
 
-def solve_exactly(problem: Problem) -> tuple[Array | None, Proof]:
+def solve_exactly(problem: Problem, tol: float) -> tuple[Array | None, Proof]:
     """The minimizer (a local one, if Q is indefinite and rows are active), or None if no feasible one was found."""
     Q = to_dense(problem.Q)
     if (newton := _newton_step(problem, Q)) is not None:
@@ -31,10 +31,10 @@ def solve_exactly(problem: Problem) -> tuple[Array | None, Proof]:
 
     proof = problem.no_proof()
     if count == len(limits):
-        solution = solve_dense(problem.c, Q, sides, side_limits, problem.radius, AIM * problem.radius)
+        solution = solve_dense(problem.c, Q, sides, side_limits, problem.radius, AIM * problem.unit, tol)
     else:
-        solution, proof.rows[count:] = _solve_with_equalities(problem, Q, sides, side_limits)
-    if solution.multipliers.any():
+        solution, proof.rows[count:] = _solve_with_equalities(problem, Q, sides, side_limits, tol)
+    if np.count_nonzero(solution.multipliers):
         proof.rows[:count] = solution.multipliers[:count]
         proof.bounds[above] = solution.multipliers[count : count + len(above)]
         proof.bounds[below] -= solution.multipliers[count + len(above) :]
@@ -49,12 +49,14 @@ def _newton_step(problem: Problem, Q: Array) -> Array | None:
     if problem.inequalities < len(problem.limits):
         return None
     _, x, indefinite = lapack.dposv(Q, -0.5 * problem.c)
-    if indefinite or not problem.admits(x) or (problem.clip(x) != x).any():
+    if indefinite or not problem.admits(x) or np.count_nonzero(problem.clip(x) != x):
         return None
     return x
 
 
-def _solve_with_equalities(problem: Problem, Q: Array, sides: Array, side_limits: Array) -> tuple[Solution, Array]:
+def _solve_with_equalities(
+    problem: Problem, Q: Array, sides: Array, side_limits: Array, tol: float
+) -> tuple[Solution, Array]:
     """Solve in the null space of the equalities, and return their multipliers too."""
     rows, limits = to_dense(problem.rows)[problem.inequalities :], problem.limits[problem.inequalities :]
     left, singular, right = np.linalg.svd(rows, full_matrices=len(rows) < len(Q))
@@ -75,7 +77,7 @@ def _solve_with_equalities(problem: Problem, Q: Array, sides: Array, side_limits
     room = math.sqrt(max(problem.radius**2 - origin @ origin, 0.0))
     slope = (problem.c + 2 * Q @ origin) @ basis
     reduced = solve_dense(
-        slope, basis.T @ Q @ basis, sides @ basis, side_limits - sides @ origin, room, AIM * problem.radius
+        slope, basis.T @ Q @ basis, sides @ basis, side_limits - sides @ origin, room, AIM * problem.unit, tol
     )
     force = reduced.multipliers @ sides
     if reduced.x is None:

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
 from rtrdfo._types import Array, Mask, Matrix
@@ -30,26 +30,24 @@ class StructuredSystem:
         self, Q: DiagonalPlusLowRank, shift: Array | float, free: Mask, rows: Matrix, compliance: Array | float = 0.0
     ) -> None:
         self._Q, self._rows = Q, rows
-        self._weights = np.where(free, 1 / (Q.diagonal + shift), 0.0)
+        self._weights = free / (Q.diagonal + shift)
         roots = np.sqrt(self._weights)
         if rows.shape[0]:
             scaled = rows @ sparse.diags_array(roots) if sparse.issparse(rows) else rows * roots
             self._solve_rows = _factor_gram(scaled, compliance, float(self._weights.max()))
         if len(Q.core):
             scaled = Q.factors * roots
-            gram = scaled @ scaled.T
+            gram = scaled.dot(scaled.T)
             if rows.shape[0]:
                 coupling = rows @ (scaled * roots).T
                 gram -= coupling.T @ self._solve_rows(coupling)
-            capacitance = Q.core @ gram
-            capacitance.flat[:: len(gram) + 1] += 1.0
-            self._solve_core = _factor(capacitance)
+            self._solve_core = _factor(add_to_diagonal(Q.core.dot(gram), 1.0))
 
     def solve(self, force: Array, gap: Array) -> tuple[Array, Array]:
         x, y = self._solve_diagonal(force, gap)
         if not len(self._Q.core):
             return x, y
-        low_rank_force = self._solve_core(self._Q.core @ (self._Q.factors @ x)) @ self._Q.factors
+        low_rank_force = self._solve_core(self._Q.core.dot(self._Q.factors.dot(x))).dot(self._Q.factors)
         return self._solve_diagonal(force - low_rank_force, gap)
 
     def _solve_diagonal(self, force: Array, gap: Array) -> tuple[Array, Array]:
@@ -64,18 +62,21 @@ class DenseSystem:
     """Turns Q into the identity by its Cholesky factor, and then eliminates the rows."""
 
     def __init__(self, Q: Array, shift: Array | float, free: Mask, rows: Matrix, compliance: Array | float) -> None:
-        matrix = Q[np.ix_(free, free)]
-        matrix.flat[:: len(matrix) + 1] += (shift + len(Q) * EPS * Q.diagonal())[free]
-        self._free, self._root = free, np.linalg.cholesky(matrix)
-        self._rows = solve_triangular(self._root, to_dense(rows)[:, free].T, lower=True, check_finite=False).T
+        matrix = add_to_diagonal(Q[free][:, free], (shift + len(Q) * EPS * Q.diagonal())[free])
+        typical = float((1 / matrix.diagonal()).max())
+        self._root, indefinite = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)
+        if indefinite:
+            raise np.linalg.LinAlgError("Q is not positive definite on the face")
+        self._free, self._rows = free, to_dense(rows)[:, free]
         if len(self._rows):
-            self._solve_rows = _factor_gram(self._rows, compliance, float((1 / matrix.diagonal()).max(initial=0.0)))
+            self._rows = blas.dtrsm(1.0, self._root, self._rows, side=1, lower=True, trans_a=1)
+            self._solve_rows = _factor_gram(self._rows, compliance, typical)
 
     def solve(self, force: Array, gap: Array) -> tuple[Array, Array]:
-        scaled = solve_triangular(self._root, force[self._free], lower=True, check_finite=False)
+        scaled = blas.dtrsv(self._root, force[self._free], lower=True)
         y = self._solve_rows(self._rows @ scaled - gap) if len(gap) else gap
         x = np.zeros(len(force))
-        x[self._free] = solve_triangular(self._root, scaled - y @ self._rows, lower=True, trans=1, check_finite=False)
+        x[self._free] = blas.dtrsv(self._root, scaled - y @ self._rows, lower=True, trans=1)
         return x, y
 
 
@@ -84,6 +85,8 @@ def face_system(
 ) -> StructuredSystem | DenseSystem:
     if isinstance(Q, DiagonalPlusLowRank):
         return StructuredSystem(Q, shift, free, rows, compliance)
+    if not free.any():
+        return StructuredSystem(DiagonalPlusLowRank.from_diagonal(np.ones(len(Q))), shift, free, rows, compliance)
     return DenseSystem(Q, shift, free, rows, compliance)
 
 
@@ -95,12 +98,12 @@ def least_shift(Q: Factorable, curvature: float) -> float:
 
 def _factor_gram(rows: Matrix, compliance: Array | float, typical: float) -> _Solver:
     """Factor ``rows @ rows.T + diag(compliance)``. A row of zeros is padded as if its square were `typical`."""
-    squares = (rows * rows).sum(axis=1)
+    gram = None if sparse.issparse(rows) else rows.dot(rows.T)
+    squares = (rows * rows).sum(axis=1) if gram is None else gram.diagonal()
     padding = compliance + _REGULARIZATION * np.where(squares > 0, squares, typical or 1.0)
-    if not sparse.issparse(rows):
-        gram = rows @ rows.T
-        gram.flat[:: len(gram) + 1] += padding
-        return _factor(gram)
+    if gram is not None:
+        root, indefinite = lapack.dpotrf(add_to_diagonal(gram, padding).T, lower=True, clean=False)
+        return _factor(gram) if indefinite else lambda right_side: lapack.dpotrs(root, right_side, lower=True)[0]
     count, n = rows.shape
     if min(count**2, np.square(np.bincount(rows.indices).astype(float)).sum()) <= _MAX_GRAM_ENTRIES + 20 * rows.nnz:
         gram = sparse.csc_array(rows @ rows.T + sparse.diags_array(padding))

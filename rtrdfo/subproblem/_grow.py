@@ -7,22 +7,25 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from rtrdfo import projections
 from rtrdfo._types import Array, Mask
 from rtrdfo.subproblem._barrier import central_path
 from rtrdfo.subproblem._bound import Estimate, prove
-from rtrdfo.subproblem._curvature import curvature_floor
+from rtrdfo.subproblem._curvature import MAX_FACTORED, curvature_floor
 from rtrdfo.subproblem._guide import Guide
 from rtrdfo.subproblem._interior import Ball, inner_ball, pull_inside
-from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable
+from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable, to_dense
 from rtrdfo.subproblem._problem import DEFAULT_DIM, NUMERICAL_TROUBLE, Problem, Settings, Step
 from rtrdfo.subproblem._subspace import Subspace
 
 # Random rows rarely help, but they leave a saddle point that symmetry hides from every other direction.
 _RANDOM_ROWS = 2
-# After this many rounds, a dense convex Q has shown itself ill-conditioned enough to be worth factoring.
+# After this many rounds, a convex Q has shown itself ill-conditioned enough to be worth factoring. Up to this size,
+# a factorization costs no more than a round.
 _ROUNDS_BEFORE_FACTORING = 6
+_QUICKLY_FACTORED = 400
 _MAX_ROUNDS = 100
 # The search has stalled when this many rounds closed less than this share of the gap.
 _STALL_ROUNDS, _STALL_SHARE = 2, 1e-2
@@ -41,19 +44,25 @@ class Growth:
         self.floor = curvature_floor(problem.Q, settings.rng)
         self.guide = Guide(problem)
         self.space: Subspace | None = None
-        self.directions = self._first_directions()
+        self.directions: list[Array] = []
+        self.is_factored = False
         self.gaps: list[float] = []
         self.fullness, self.relaxation = math.nan, math.inf
 
     def run(self) -> Step:
         with suppress(*NUMERICAL_TROUBLE):
             self._search()
-        step = self.problem.step(self.x, self.proof, self.space.dim if self.space else 0, self.settings.tol)
+        step = self.problem.step(self.x, self.proof, self.space.dim if self.space else 1, self.settings.tol)
         return replace(step, fullness=self.fullness, failure_probability=self.floor.failure_probability)
 
     def _search(self) -> None:
         for _ in range(_MAX_ROUNDS):
+            self._consider_factoring()
             target = self._consult_guide()
+            if self._is_closed():  # Newton's step alone is a good enough P, or a good enough last row
+                return
+            if self.space is None:
+                self.directions += self._first_directions()
             gap = self.value - self.proof.bound
             space = self._grow_toward(target)
             answer = space.solve(self.x)
@@ -71,6 +80,20 @@ class Growth:
         descent = [] if self.floor.descent is None else [self.floor.descent]
         random = projections.draw(settings.projection, min(_RANDOM_ROWS, n), n, settings.rng).toarray()
         return [self.problem.c, *descent, *given, *random]
+
+    def _consider_factoring(self) -> None:
+        """Let the guide use a convex Q itself, as a dense matrix, once that is worth its cost."""
+        Q, n = self.problem.Q, len(self.x)
+        if self.is_factored or isinstance(Q, DiagonalPlusLowRank) or self.floor.descent is not None:
+            return
+        is_dense = isinstance(Q, np.ndarray)
+        if (is_dense or n <= MAX_FACTORED) and len(self.gaps) >= (
+            0 if is_dense and n <= _QUICKLY_FACTORED else _ROUNDS_BEFORE_FACTORING
+        ):
+            self.problem = self.problem._replace(Q=to_dense(Q))
+            if self.floor.failure_probability:  # the entries can prove what was only estimated
+                self.floor, self.proof = curvature_floor(self.problem.Q, self.settings.rng), self.problem.no_proof()
+            self.is_factored = self.floor.descent is None
 
     def _consult_guide(self) -> Estimate:
         """Newton's step for the convex stand-in of the model that has the same gradient at x."""
@@ -93,9 +116,11 @@ class Growth:
         Q, least = self.problem.Q, self.floor.diagonal.min()
         if isinstance(Q, DiagonalPlusLowRank):
             return Q if least >= 0 else replace(Q, diagonal=Q.diagonal - least)
-        if isinstance(Q, np.ndarray) and self.floor.descent is None and len(self.gaps) >= _ROUNDS_BEFORE_FACTORING:
+        if self.is_factored:
             return Q
-        probe = self.directions[0]
+        if self.floor.descent is None and (isinstance(Q, np.ndarray) or sparse.issparse(Q)):
+            return DiagonalPlusLowRank.from_diagonal(np.maximum(Q.diagonal(), 0.0))
+        probe = self.directions[0] if self.directions else self.problem.c
         curvature = abs(probe @ (Q @ probe)) / (probe @ probe) if probe.any() else 0.0
         return DiagonalPlusLowRank.from_diagonal(np.full(len(self.x), curvature))
 
@@ -129,7 +154,7 @@ class Growth:
         space, pinned, limit = self.space, self._pinned(target), self.settings.dim or DEFAULT_DIM
         self.directions.insert(0, target.x - self.x)
         if space is None or space.dim + len(self.directions) > limit or (pinned != space.pinned).any():
-            space = self.space = Subspace(self.problem, pinned)
+            space = self.space = Subspace(self.problem, pinned, self.settings.tol)
         space.grow([*self.directions, self.x], limit)
         del self.directions[_KEPT_DIRECTIONS:]
         return space

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from scipy.linalg import blas
 from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.subproblem._model import DiagonalPlusLowRank, to_dense
 
-# A unit row may be violated by this share of the radius. The solvers aim at a quarter of it, so that
+# A unit row may be violated by this share of `Problem.unit`. The solvers aim at a quarter of it, so that
 # the rounding of a lift cannot spoil their answer.
 FEASIBILITY = 1e-12
 AIM = FEASIBILITY / 4
@@ -22,10 +22,14 @@ _LANDING = 1e-13
 ROUNDING = 1e-13
 # Below this many entries, the overhead of a sparse product exceeds the whole of a dense one.
 _DENSE_ENTRIES = 200_000
+# A row further off than this many radii is moved to that distance, where it is just as idle and overflows nothing.
+_FAR = 4.0
 # Rows of P beyond this many cost more in the projected problem than they save in rounds.
 DEFAULT_DIM = 50
 # What LAPACK, SuperLU, NNLS and Python's own floats raise on singular or overflowing input.
 NUMERICAL_TROUBLE = (ArithmeticError, RuntimeError, ValueError)
+
+Status: TypeAlias = Literal["optimal", "feasible", "infeasible", "unknown"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,7 @@ class Step:
     value: float
     lower_bound: float
     dim: int
-    status: Literal["optimal", "feasible", "infeasible", "unknown"]
+    status: Status
     multipliers: Array
     eq_multipliers: Array
     bound_multipliers: Array
@@ -83,7 +87,8 @@ class Proof(NamedTuple):
 class Problem(NamedTuple):
     """``min x'Qx + c'x`` over ``rows @ x <= limits``, ``lower <= x <= upper`` and ``|x| <= radius``.
 
-    The first `inequalities` rows are as written; the others hold with equality.
+    The first `inequalities` rows are as written; the others hold with equality. Tolerances are shares of
+    the length `unit`, which is the radius unless the step is known to be far shorter.
     """
 
     c: Array
@@ -95,9 +100,10 @@ class Problem(NamedTuple):
     limits: Array
     inequalities: int
     row_norms: Array
+    unit: float
 
     def value(self, x: Array) -> float:
-        return float(x @ (self.c + self.Q @ x))
+        return float(x.dot(self.c + self.Q @ x))
 
     def gradient(self, x: Array) -> Array:
         return self.c + 2 * (self.Q @ x)
@@ -139,7 +145,7 @@ class Problem(NamedTuple):
 
     def admits(self, x: Array) -> bool:
         """Whether `x`, which is within its bounds, satisfies the rows and the ball."""
-        return length(x) <= self.radius * (1 + FEASIBILITY) and self.violation(x) <= FEASIBILITY * self.radius
+        return length(x) <= self.radius * (1 + FEASIBILITY) and self.violation(x) <= FEASIBILITY * self.unit
 
     def is_closed(self, value: float, bound: float, tol: float) -> bool:
         """Whether `value` is within the share `tol` of the optimum, which lies between it and `bound`."""
@@ -147,7 +153,7 @@ class Problem(NamedTuple):
         if gap <= (tol + ROUNDING) * abs(value):
             return True
         # No share of an optimum of 0 can be reached, except by luck in rounding.
-        return max(abs(value), gap) <= ROUNDING * length(self.c) * self.radius
+        return max(abs(value), gap) <= 10 * FEASIBILITY * length(self.c) * self.unit
 
     def no_proof(self) -> Proof:
         return Proof(-math.inf, np.zeros(len(self.limits)), np.zeros(len(self.c)))
@@ -155,9 +161,10 @@ class Problem(NamedTuple):
     def step(self, x: Array | None, proof: Proof, dim: int, tol: float) -> Step:
         """Report the feasible point `x`, or that none was found, in terms of the caller's rows."""
         multipliers = proof.rows / self.row_norms
+        multipliers[: self.inequalities][self.limits[: self.inequalities] >= _FAR * self.radius] = 0.0
         duals = multipliers[: self.inequalities], multipliers[self.inequalities :], proof.bounds
         if x is None:
-            status: Literal["infeasible", "unknown"] = "infeasible" if proof.bound == math.inf else "unknown"
+            status: Status = "infeasible" if proof.bound == math.inf else "unknown"
             return Step(self.clip(np.zeros(len(self.c))), math.inf, proof.bound, dim, status, *duals)
         value = self.value(x)
         bound = -math.inf if math.isnan(proof.bound) else min(proof.bound, value)
@@ -179,22 +186,27 @@ def assemble(
     Q = DiagonalPlusLowRank.from_diagonal(np.zeros(n)) if Q is None else Q
     blocks = [(A, b) for A, b in (inequalities, equalities) if b is not None and len(b)]
     if not blocks:
-        return Problem(c, Q, radius, lower, upper, np.empty((0, n)), np.empty(0), 0, np.empty(0))
+        return Problem(c, Q, radius, lower, upper, np.empty((0, n)), np.empty(0), 0, np.empty(0), radius)
     limits = np.concatenate([b for _, b in blocks])
     rows, norms = _unit_rows([A for A, _ in blocks], len(limits) * n)
     count = 0 if inequalities[1] is None else len(inequalities[1])
-    return Problem(c, Q, radius, lower, upper, rows, limits / norms, count, norms)
+    limits = limits / norms
+    limits[:count] = np.minimum(limits[:count], _FAR * radius)
+    return Problem(c, Q, radius, lower, upper, rows, limits, count, norms, radius)
 
 
 def _unit_rows(blocks: list[Matrix], entries: int) -> tuple[Matrix, Array]:
-    if entries > _DENSE_ENTRIES and any(map(sparse.issparse, blocks)):
+    is_sparse = entries > _DENSE_ENTRIES and any(map(sparse.issparse, blocks))
+    if is_sparse:
         rows = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
         norms = np.sqrt(rows.multiply(rows).sum(axis=1))
-        norms[norms == 0] = 1.0
+    else:
+        rows = np.concatenate([to_dense(block) for block in blocks], dtype=float)
+        norms = row_lengths(rows)
+    for i in ((norms < 1e-150) | (norms > 1e150)).nonzero()[0]:  # zero, or its squares are out of range
+        norms[i] = length(rows.data[rows.indptr[i] : rows.indptr[i + 1]] if is_sparse else rows[i]) or 1.0
+    if is_sparse:
         return sparse.diags_array(1 / norms) @ rows, norms
-    rows = np.concatenate([to_dense(block) for block in blocks], dtype=float)
-    norms = row_lengths(rows)
-    norms[norms == 0] = 1.0
     rows /= norms[:, None]
     return rows, norms
 

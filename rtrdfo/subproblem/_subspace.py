@@ -22,13 +22,13 @@ _MAX_BATCHES = 12
 class Subspace:
     """Orthonormal rows P that move no pinned variable and keep every equality, with their products by Q and A."""
 
-    def __init__(self, problem: Problem, pinned: Mask) -> None:
-        self._problem, self.pinned = problem, pinned
+    def __init__(self, problem: Problem, pinned: Mask, tol: float) -> None:
+        self._problem, self.pinned, self._tol = problem, pinned, tol
         n, count = len(problem.c), problem.inequalities
         self._rows, self._equalities = problem.rows[:count], problem.rows[count:]
         self._P, self._PQ, self._PA = np.empty((0, n)), np.empty((0, n)), np.empty((0, count))
-        self._watched: Indices = np.empty(0, dtype=np.intp)
-        self._tolerance = 0.1 * AIM * problem.radius  # small, because violations add up over the rounds
+        self._watched: Indices = np.arange(count if count <= _BATCH else 0)
+        self._tolerance = 0.1 * AIM * problem.unit  # small, because violations add up over the rounds
         self._projector = None
         if count < len(problem.limits):
             self._projector = StructuredSystem(
@@ -99,7 +99,9 @@ class Subspace:
         x, multipliers, ball_multiplier = through, np.zeros(len(slack)), 0.0
         for _ in range(_MAX_BATCHES if len(P) else 0):
             rows = self._watched_rows()
-            solution = solve_dense(c, Q, rows, slack[self._watched] + rows @ start, room, self._tolerance, start)
+            solution = solve_dense(
+                c, Q, rows, slack[self._watched] + rows @ start, room, self._tolerance, self._tol, start
+            )
             if solution.x is None:
                 break
             multipliers[self._watched], ball_multiplier = solution.multipliers, solution.ball_multiplier
@@ -108,12 +110,14 @@ class Subspace:
             if not self._watch_violated(excess):
                 x = problem.land(through + move)
                 break
-        self._watched = self._watched[multipliers[self._watched] > 0]
+        if len(self._watched) > _BATCH:
+            self._watched = self._watched[multipliers[self._watched] > 0]
         return self._with_equalities(Estimate(x, multipliers[: problem.inequalities], ball_multiplier))
 
     def _watched_rows(self) -> Array:
         count, n = self._problem.inequalities, len(self.pinned)
-        rows, upper, lower = np.split(self._watched, np.searchsorted(self._watched, [count, count + n]))
+        first, second = self._watched.searchsorted([count, count + n])
+        rows, upper, lower = self._watched[:first], self._watched[first:second], self._watched[second:]
         return np.concatenate([self._PA.T[rows], self._P.T[upper - count], -self._P.T[lower - count - n]])
 
     def _watch_violated(self, excess: Array) -> bool:
