@@ -1,0 +1,1 @@
+"""Worked problems. Each module stands alone, so that it can be copied."""
