@@ -58,6 +58,8 @@ def solve(cost: Array, region: Polyhedron, integers: Mask | None = None, **optio
     else:
         highspy.Highs.resetGlobalScheduler(True)
     status = _STATUS.get(highs.getModelStatus().name, "failed")
+    if status == "infeasible" and integers is None and options.get("presolve") == "off":
+        return Answer(status, y=-np.array(highs.getDualRay()[2]))
     if status != "optimal":
         return Answer(status)
     solution = highs.getSolution()

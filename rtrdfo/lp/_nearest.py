@@ -7,9 +7,11 @@ from numpy.typing import ArrayLike
 
 from rtrdfo._checks import as_vector
 from rtrdfo._types import Array, Matrix
+from rtrdfo.lp._arguments import Bounds, from_inequalities
+from rtrdfo.lp._duals import certificate_near
 from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._newton import dual_newton
-from rtrdfo.lp._polyhedron import TOLERANCE, Answer, Bounds, Polyhedron, from_inequalities, stack
+from rtrdfo.lp._polyhedron import TOLERANCE, Answer, Polyhedron, stack
 from rtrdfo.lp._singletons import Folded
 from rtrdfo.lp._solvers import ACTIVE_SET_VARIABLES, active_set, interior_point
 
@@ -109,7 +111,7 @@ def decide(region: Polyhedron, start: Array) -> Nearest:
         answer = _least_violation(region.around(x, unit), TOLERANCE / 4 * region.scales(x) / unit)
         if answer.status != "optimal":
             break
-        if (certificate := region.certificate_from(answer.y / region.norms)) is not None:
+        if (certificate := certificate_near(region, answer.y)) is not None:
             return Nearest(None, certificate)
         x = region.clip(x + unit * answer.x)
     raise ArithmeticError("the constraints are too ill-conditioned to find a solution or rule one out; rescale them")
@@ -131,7 +133,7 @@ def _polished_interior_point(local: Polyhedron, tolerance: float) -> Answer:
     if rough.status != "optimal":
         return rough
     exact = dual_newton(local, tolerance, rough.y)
-    return exact if exact.status == "optimal" else rough
+    return rough if exact.status == "failed" else exact
 
 
 def _snap(region: Polyhedron, local: Polyhedron, x: Array, step: Array) -> Array:

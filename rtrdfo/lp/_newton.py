@@ -21,11 +21,11 @@ _RUNAWAY = 1e14  # multipliers this large leave no digits in x
 _DENSE_ROWS = 200  # up to here a dense factor is quicker than a sparse one
 
 
-def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None) -> Answer:
+def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None, steps: int | None = None) -> Answer:
     """Solve to `tolerance` on unit rows, from the multipliers `start`. If there is no point, y may show that."""
     y = np.zeros(region.m) if start is None else region.tidy(start)
     error = np.inf
-    for _ in range(_SPARSE_STEPS if _is_large_sparse(region.matrix) else _STEPS):
+    for _ in range(steps or (_SPARSE_STEPS if _is_large_sparse(region.matrix) else _STEPS)):
         pull = -(y @ region.matrix)
         x = region.clip(pull)
         excess = region.excess(x)
@@ -41,11 +41,12 @@ def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None
         free = (region.lower <= pull) & (pull <= region.upper)
         direction = np.zeros(region.m)
         ridge = max(_RIDGE, _DAMPING * min(error, 1.0))
-        direction[working] = gram_solver(region.matrix[working][:, free], ridge)(excess[working])
-        y, previous = _ascend(region, y, direction), y
+        rows = region.matrix if working.all() else region.matrix[working]
+        direction[working] = gram_solver(rows[:, free], ridge)(excess[working])
+        y, previous = _ascend(region, y, pull, excess, direction), y
         if np.array_equal(y, previous):
-            return Answer("optimal" if is_close else "failed", x, y)
-    return Answer("failed")
+            break
+    return Answer("optimal" if is_close else "failed", x, y)
 
 
 def gram_solver(rows: Matrix, ridge: float = _RIDGE) -> Callable[[Array], Array]:
@@ -66,11 +67,9 @@ def _is_large_sparse(rows: Matrix) -> bool:
     return sparse.issparse(rows) and rows.shape[0] > _DENSE_ROWS
 
 
-def _ascend(region: Polyhedron, y: Array, direction: Array) -> Array:
+def _ascend(region: Polyhedron, y: Array, pull: Array, excess: Array, direction: Array) -> Array:
     """Go along `direction`, keeping the multipliers' signs, to where the dual function has risen enough."""
-    pull = -(y @ region.matrix)
     x = region.clip(pull)
-    excess = region.excess(x)
 
     def go(length: float) -> tuple[Array, float, float]:
         """The multipliers there, the rise, and the rise that the gradient predicts."""

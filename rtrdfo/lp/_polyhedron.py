@@ -2,16 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
-from rtrdfo._checks import as_matrix, as_vector
 from rtrdfo._types import Array, Mask, Matrix
-
-Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None] | None
 
 TOLERANCE = 1e-12  # of a row's scale: some thousand roundings, which a long sum can collect
 MARGIN = TOLERANCE / 10  # asked of a certificate; below TOLERANCE, so that no system falls between the two checks
@@ -49,12 +45,12 @@ class Polyhedron:
     def norms(self) -> Array:
         """The length of each row, or 1 for a zero row."""
         with np.errstate(over="ignore"):
-            lengths = _lengths(self.matrix)
-        if (extreme := (lengths < 1e-140) | (lengths > 1e140)).any():  # their squares may have left the range
+            norms = lengths(self.matrix)
+        if (extreme := (norms < 1e-140) | (norms > 1e140)).any():  # their squares may have left the range
             rows = self.matrix[extreme]
             peaks = np.maximum(dense(abs(rows).max(axis=1)).ravel(), 1e-300)
-            lengths[extreme] = peaks * _lengths(scale_rows(rows, 1 / peaks))
-        return np.where(lengths > 0, lengths, 1.0)
+            norms[extreme] = peaks * lengths(scale_rows(rows, 1 / peaks))
+        return np.where(norms > 0, norms, 1.0)
 
     @cached_property
     def unit_rows(self) -> Matrix:
@@ -101,7 +97,7 @@ class Polyhedron:
         """
         slopes = cost + y @ self.matrix
         exposed = np.flatnonzero(slopes if everywhere else self.corner(slopes))
-        terms = np.abs(y) @ abs(self.matrix[:, exposed])
+        terms = np.abs(y) @ abs(self.matrix[:, exposed]) + np.broadcast_to(np.abs(cost), self.n)[exposed]
         slopes[exposed[np.abs(slopes[exposed]) <= TOLERANCE * terms]] = 0.0
         return slopes
 
@@ -158,28 +154,6 @@ class Polyhedron:
         return np.where(slopes > 0, self.lower, np.where(slopes < 0, self.upper, 0.0))
 
 
-def from_inequalities(
-    A: Matrix, b: ArrayLike | None, A_eq: Matrix, b_eq: ArrayLike | None, bounds: Bounds, n: int | None = None
-) -> Polyhedron:
-    """Check ``A x <= b, A_eq x = b_eq`` and the bounds. The rows of A come first."""
-    blocks, sides, equal = [], [np.empty(0)], [np.empty(0, bool)]
-    for name, side_name, matrix, side in (("A", "b", A, b), ("A_eq", "b_eq", A_eq, b_eq)):
-        if (matrix is None) != (side is None):
-            raise ValueError(f"{name} and {side_name}: give both or neither")
-        if matrix is not None:
-            blocks.append(as_matrix(name, matrix, columns=n))
-            rows, n = blocks[-1].shape
-            sides.append(as_vector(side_name, side, rows, allow_infinite=name == "A"))
-            if (sides[-1] == -np.inf).any():
-                raise ValueError(f"b[{sides[-1].argmin()}] is -inf")
-            if (idle := sides[-1] == np.inf).any():  # they become 0 <= 1, and keep their places
-                blocks[-1], sides[-1] = scale_rows(blocks[-1], 1.0 * ~idle), np.where(idle, 1.0, sides[-1])
-            equal.append(np.full(rows, name == "A_eq"))
-    lower, upper = _as_bounds(bounds, n)
-    matrix = stack(blocks) if blocks else np.empty((0, lower.size))
-    return Polyhedron(matrix, np.concatenate(sides), np.concatenate(equal), lower, upper)
-
-
 def stack(blocks: list[Matrix]) -> Matrix:
     if len(blocks) == 1:
         return blocks[0]
@@ -199,25 +173,5 @@ def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def _lengths(matrix: Matrix) -> Array:
+def lengths(matrix: Matrix) -> Array:
     return np.sqrt(matrix.power(2).sum(axis=1) if sparse.issparse(matrix) else np.vecdot(matrix, matrix))
-
-
-def _as_bounds(bounds: Bounds, n: int | None) -> tuple[Array, Array]:
-    try:
-        low, high = (None, None) if bounds is None else bounds
-    except (TypeError, ValueError) as error:
-        raise ValueError("bounds: expected a pair (lower, upper) of numbers or vectors") from error
-    lower = as_vector("bounds: lower", -np.inf if low is None else low, allow_infinite=True)
-    upper = as_vector("bounds: upper", np.inf if high is None else high, allow_infinite=True)
-    n = max(lower.size, upper.size) if n is None else n
-    if n == 0:
-        raise ValueError("the system has no variables")
-    for name, side in (("lower", lower), ("upper", upper)):
-        if side.size not in (1, n):
-            raise ValueError(f"bounds: expected {name} of length {n}, got {side.size}")
-    lower, upper = np.full(n, lower), np.full(n, upper)
-    if (crossed := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
-        j = crossed.argmax()
-        raise ValueError(f"bounds: no number lies between lower[{j}] = {lower[j]} and upper[{j}] = {upper[j]}")
-    return lower, upper

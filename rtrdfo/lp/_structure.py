@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rtrdfo._types import Array, Indices, Mask, Matrix
+from rtrdfo.lp._arguments import Bounds, from_inequalities
 from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._nearest import decide, nearest, project
-from rtrdfo.lp._polyhedron import TOLERANCE, Bounds, Polyhedron, from_inequalities, scale_rows
+from rtrdfo.lp._polyhedron import TOLERANCE, Polyhedron, scale_rows
 
 _THINNEST = 1e-11  # absolute width under which a slab is an equality, in a set whose points are of size 1 or more
 _PEELS = 3  # groups of hidden equalities found one at a time, before a linear program finds all the rest
