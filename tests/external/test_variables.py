@@ -113,6 +113,12 @@ def test_too_many_lines_are_refused(read):
         read(CLEAN + "a,1\n" * 250_000)
 
 
+def test_too_many_variables_are_refused(read, monkeypatch):
+    monkeypatch.setattr("rtrdfo.run.external.variables.MAX_VARIABLES", 2)
+    with pytest.raises(ValueError, match="line 4: the table is over the limit of 2 rows"):
+        read(CLEAN + "third,1\n")
+
+
 def test_a_wide_header_above_short_rows_cannot_fill_the_memory(read):
     with pytest.raises(ValueError, match="over the limit of 10,000,000 cells"):
         read("name,start" + ",z" * 100_000 + "\n" + "a,1\n" * 101)

@@ -17,6 +17,7 @@ from rtrdfo.run.history import FORMULA_STARTS
 MAX_BYTES = 64 * MEBIBYTE  # about three million numbers at full precision
 MAX_LINES = 250_000  # room for 100,000 rows with a blank line after each
 MAX_CELLS = 10_000_000  # the header's columns times the rows
+_TOO_MANY_CELLS = f"the table is over the limit of {MAX_CELLS:,} cells"
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 20  # rows that are not blank; a title and some notes may come first
@@ -35,13 +36,15 @@ class Row(NamedTuple):
 class Table:
     """The rows below the header of a CSV file. The header is the row that has most of the `wanted` column names."""
 
-    def __init__(self, path: Path, wanted: Sequence[str]) -> None:
-        self.path = path
+    def __init__(self, path: Path, wanted: Sequence[str], max_rows: int = MAX_LINES) -> None:
+        self.path, self._max_rows = path, max_rows
         self._wanted = list(wanted)
         text = read_text(path, MAX_BYTES, errors="replace")
         lines = [line + "\n" for line in text.split("\n", MAX_LINES)]
         if len(lines) > MAX_LINES:
             raise ValueError(f"{path}: the file is over the limit of {MAX_LINES:,} lines")
+        if max(map(text.count, _DELIMITERS)) > MAX_CELLS:
+            raise ValueError(f"{path}: {_TOO_MANY_CELLS}")
         self._delimiter, self.header = self._find_header(lines)
         self._columns = self._match_columns()
         self.rows = self._read_rows(lines)
@@ -167,7 +170,9 @@ class Table:
                     f"put quotes around a cell that contains {self._delimiter!r}"
                 )
             if (len(rows) + 1) * width > MAX_CELLS:
-                raise ValueError(f"{self.where(row)}: the table is over the limit of {MAX_CELLS:,} cells")
+                raise ValueError(f"{self.where(row)}: {_TOO_MANY_CELLS}")
+            if len(rows) == self._max_rows:
+                raise ValueError(f"{self.where(row)}: the table is over the limit of {self._max_rows:,} rows")
             rows.append(Row(row.line, row.cells + [""] * (width - len(row.cells))))
         if not rows:
             raise ValueError(f"{self.path}: there are no rows below the header")

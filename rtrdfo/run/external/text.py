@@ -14,9 +14,8 @@ _BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
-_NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+))?", re.ASCII | re.IGNORECASE)
+_EXPONENT_LETTERS = str.maketrans("dDqQ", "eeee")
 _FENCED = re.compile(r"```\w*(\n.*\n)```", re.DOTALL)  # as copied from a page of Markdown
-_NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.ASCII | re.IGNORECASE)
 
 
 def read_text(path: Path, max_bytes: int, errors: str = "strict") -> str:
@@ -57,9 +56,10 @@ def encoding_of(content: bytes) -> str:
 def parse_number(text: str) -> float | None:
     """The number in C's or Fortran's notation, or None. Infinities and NaN count as numbers."""
     text = text.replace("\N{MINUS SIGN}", "-")
-    if match := _NUMBER.fullmatch(text):
-        return float(f"{match[1]}e{match[2] or 0}")
-    return float(text) if _NOT_FINITE.fullmatch(text) else None
+    try:
+        return float(text.translate(_EXPONENT_LETTERS)) if text.isascii() and "_" not in text else None
+    except ValueError:
+        return None
 
 
 def tidy(name: str) -> str:

@@ -63,7 +63,7 @@ def check_limits(where: str, lower: float, upper: float) -> None:
 
 def read_variables(path: Path) -> Variables:
     """Reads a CSV file with the columns name and start, and optionally lower and upper."""
-    table = Table(path, ("name", "start", "lower", "upper"))
+    table = Table(path, ("name", "start", "lower", "upper"), MAX_VARIABLES)
     table.require("name", "start")
     table.refuse_stray_numbers()
     names, starts = table.texts("name"), table.numbers("start")
