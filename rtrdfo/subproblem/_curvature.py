@@ -56,20 +56,26 @@ def _structured_floor(Q: DiagonalPlusLowRank) -> Floor:
         weights = Q.diagonal + shift
         ratio, direction = _least_ratio(Q, weights)
         floor = ratio * weights - shift
-        if direction is None:
-            break
         # The Rayleigh quotient is above the least eigenvalue, and nearer to it than the last shift was.
-        descent, shift = direction, max(shift, -1.001 * float(direction @ (Q @ direction)))
+        if direction is None or not (quotient := float(direction.dot(Q @ direction))) < 0:
+            break
+        descent, shift = direction, max(shift, -1.001 * quotient)
     return Floor(floor, descent)
 
 
 def _least_ratio(Q: DiagonalPlusLowRank, weights: Array) -> tuple[float, Array | None]:
     """The largest t <= 1 with ``diag(weights) + low rank >= t * diag(weights)``; if t < 0, a unit vector at fault."""
     root, small = congruent_core(Q, weights)
-    ratio = min(1.0, 1 + float(lapack.dsyevr(small, compute_v=False, range="I", iu=1)[0][0]))
-    if not ratio < 0:
+    ratio = 1 + float(lapack.dsyevr(small, compute_v=False, range="I", iu=1)[0][0])
+    if ratio > 0:
+        return min(ratio, 1.0), None
+    # The Gram matrix squares the condition of the factors, so a QR factorization has the last word.
+    root = np.linalg.qr((Q.factors / np.sqrt(weights)).T, mode="r").T
+    values, vectors = eigen(root.T @ Q.core @ root)
+    ratio = min(1 + float(values[0]), 1.0)
+    if ratio >= 0:
         return ratio, None
-    direction = lapack.dtrtrs(root, eigen(small)[1][:, 0], lower=True, trans=1)[0] @ Q.factors / weights
+    direction = Q.core @ (root @ vectors[:, 0]) @ Q.factors / weights
     return ratio, direction / length(direction)
 
 

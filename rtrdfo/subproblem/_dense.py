@@ -50,7 +50,7 @@ def solve_dense(
     """Minimize ``x'Qx + c'x`` over ``rows @ x <= limits`` and the ball, letting a row be violated by `slack`.
 
     The minimum is global if Q is positive semidefinite, or if it meets the bound. Otherwise it is local: the one
-    reached from a feasible `start`, or without that the best of a few, to about the share `tol`.
+    reached from a feasible `start` if that is below 0, else the best of a few, to about the share `tol`.
     """
     eigenvalues, vectors = eigen(Q)
     c = c @ vectors
@@ -60,18 +60,20 @@ def solve_dense(
     if not len(limits) or (rows @ x - limits).max() <= slack:
         return Solution(x, multipliers, free.multiplier, float(free.x.dot(c + eigenvalues * free.x)))
 
+    if not len(c):  # the only point there is violates a row
+        multipliers[limits.argmin()] = 1.0
+        return Solution(None, multipliers, 0.0, math.inf)
+
     limits = np.where(limits < -slack, limits, np.maximum(limits, 0.0))
     reachable = limits + slack < radius * row_lengths(rows)
     problem = _DiagonalProblem(eigenvalues, rows[reachable] @ vectors, limits[reachable], radius, slack)
-    if start is not None:
-        centres = [start @ vectors]
-    else:
-        nearest, multipliers[reachable] = problem.nearest_point()
-        if nearest is None:
+    if start is None:
+        first, multipliers[reachable] = problem.nearest_point()
+        if first is None:
             return Solution(None, multipliers, 0.0, math.inf)
-        along_least_eigenvector = radius * np.eye(1, len(c))[0]
-        centres = [nearest, along_least_eigenvector, -along_least_eigenvector]
-    best, bound = problem.minimize(c, centres, free.multiplier, tol)
+    else:
+        first = start @ vectors
+    best, bound = problem.minimize(c, first, free.multiplier, tol, thorough=start is None)
     multipliers[reachable] = best.multipliers
     return Solution(vectors @ best.x, multipliers, best.ball_multiplier, bound)
 
@@ -121,20 +123,23 @@ class _DiagonalProblem:
                 return None, multipliers
         return self._face_of(multipliers).origin, np.zeros(len(self.limits))
 
-    def minimize(self, c: Array, centres: list[Array], ball_multiplier: float, tol: float) -> tuple[_Point, float]:
-        """The best point found from the `centres`, of which the first is feasible, and a lower bound."""
+    def minimize(
+        self, c: Array, first: Array, ball_multiplier: float, tol: float, thorough: bool
+    ) -> tuple[_Point, float]:
+        """The best point found from the feasible point `first` or along the least eigenvector, and a lower bound."""
         least, largest = float(self.eigenvalues[0]), float(np.abs(self.eigenvalues).max())
         weight = max(0.0, length(c) / (_MAX_REACH * self.radius) - least, largest / _MAX_CONDITION - least)
         weight = max(weight, -1.001 * least)
-        best = _Point(centres[0], self._value(c, centres[0]), np.zeros(len(self.limits)), 0.0)
+        best = _Point(first, self._value(c, first), np.zeros(len(self.limits)), 0.0)
         bound, least_gain = -math.inf, max(tol / 10 if least < 0 else 0.0, _NEGLIGIBLE)
-        for centre in centres:
+        for sign in (0, 1, -1):
+            centre = sign * self.radius * np.eye(1, len(c))[0] if sign else first
             point = self._descend(c, weight, centre, max(ball_multiplier - weight, 0.0), least_gain)
             if point is not None and point.value <= best.value + _NEGLIGIBLE * abs(best.value):
                 best = point
             bound = self._dual_value(c, best.multipliers)
             # Other starts cost as much again, so they are tried only if they might double the decrease.
-            if least >= 0 or best.value - bound <= abs(best.value):
+            if least >= 0 or best.value - bound <= abs(best.value) or (best.value < 0 and not thorough):
                 break
         return best, bound
 

@@ -29,7 +29,7 @@ _QUICKLY_FACTORED = 400
 _MAX_ROUNDS = 100
 # The search has stalled when this many rounds closed less than this share of the gap.
 _STALL_ROUNDS, _STALL_SHARE = 2, 1e-2
-# A tight problem that closes less than this share of the gap is held back by its rows.
+# A round that closes less than this share of the gap is held back by its rows.
 _BLOCKED_SHARE = 0.1
 # When P is rebuilt, it keeps this many of the latest directions.
 _KEPT_DIRECTIONS = 8
@@ -63,11 +63,10 @@ class Growth:
                 return
             if self.space is None:
                 self.directions += self._first_directions()
-            gap = self.value - self.proof.bound
             space = self._grow_toward(target)
             answer = space.solve(self.x)
             self._record(answer)
-            if self._is_blocked(answer, gap) and self._ball is not None:
+            if self._is_blocked(answer) and self._ball is not None:
                 answer = self._solve_relaxed(space, self._ball)
             self.gaps.append(self.value - self.proof.bound)
             if self._is_closed() or self._has_stalled():
@@ -99,18 +98,18 @@ class Growth:
         """Newton's step for the convex stand-in of the model that has the same gradient at x."""
         Q, previous = self._convex_stand_in(), self.x
         c = self.problem.c if Q is self.problem.Q else self.problem.gradient(self.x) - 2 * (Q @ self.x)
-        estimates = []
-        if not self.guide.settled:
+        target = self.guide.advance(c, Q)
+        self._record(target)
+        if not (self.guide.settled or self._is_closed()):
             for point in deque(central_path(self.problem._replace(c=c, Q=Q)), maxlen=1):
                 self.guide.restart(point)
-                estimates.append(point.estimate)
-        estimates.insert(0, self.guide.advance(c, Q))
-        for estimate in estimates:
-            if not self._is_closed():
-                self._record(estimate)
+                self._record(target := self.guide.advance(c, Q))
+                if not self._is_closed():
+                    self._record(point.estimate)
+                target = target if self.guide.settled else point.estimate
         if self.x is not previous:
             self.directions.insert(0, self.x - previous)
-        return estimates[0 if self.guide.settled else -1]
+        return target
 
     def _convex_stand_in(self) -> Factorable:
         Q, least = self.problem.Q, self.floor.diagonal.min()
@@ -159,18 +158,20 @@ class Growth:
         del self.directions[_KEPT_DIRECTIONS:]
         return space
 
-    def _is_blocked(self, tight: Estimate, gap: float) -> bool:
+    def _is_blocked(self, tight: Estimate) -> bool:
         """Whether the rows kept the tight problem from closing the gap."""
-        if self._is_closed() or not tight.multipliers[: self.problem.inequalities].any():
+        if self._is_closed() or not self.problem.inequalities:
             return False
         if self.floor.descent is not None:  # the gap of an indefinite model need not close at all
             return self.value >= 0
-        return self.value - self.proof.bound > (1 - _BLOCKED_SHARE) * gap
+        if not (self.gaps and tight.multipliers[: self.problem.inequalities].any()):
+            return False
+        return self.value - self.proof.bound > (1 - _BLOCKED_SHARE) * self.gaps[-1]
 
     @cached_property
     def _ball(self) -> Ball | None:
-        hint = None if self.settings.ball is None else Ball(*self.settings.ball())
-        return inner_ball(self.problem, self.x, hint)
+        hint = None if self.settings.ball is None else self.settings.ball()
+        return inner_ball(self.problem, self.x, None if hint is None else Ball(*hint))
 
     def _solve_relaxed(self, space: Subspace, ball: Ball) -> Estimate:
         """Solve the relaxed problem and repair its answer, with less relaxation until P is what limits it."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from rtrdfo._types import Array
 from rtrdfo.subproblem._barrier import central_path
@@ -12,6 +13,9 @@ from rtrdfo.subproblem._bound import Estimate, prove
 from rtrdfo.subproblem._guide import Guide
 from rtrdfo.subproblem._model import DiagonalPlusLowRank
 from rtrdfo.subproblem._problem import FEASIBILITY, Problem, Proof, length
+
+# The search for a centre ends when a step no longer deepens it by this factor.
+_WORTHWHILE = 1.2
 
 
 class Ball(NamedTuple):
@@ -51,11 +55,28 @@ def inner_ball(problem: Problem, feasible: Array, hint: Ball | None) -> Ball | N
     """A feasible centre, and a radius within which every inequality row holds. It need not be the largest."""
     if hint is not None and (ball := _ball_toward(problem, feasible, hint.centre)) is not None:
         return ball
-    # With no model to pull it to the boundary, the first feasible point of the central path is deep inside.
-    zero = np.zeros(len(feasible))
-    path = central_path(problem._replace(c=zero, Q=DiagonalPlusLowRank.from_diagonal(zero)))
-    centres = (point.estimate.x for point in path if problem.admits(point.estimate.x))
-    return _ball_toward(problem, feasible, next(centres, feasible))
+    centre, depth = feasible, 0.0
+    for point in central_path(_depth_problem(problem)):
+        x = point.estimate.x[:-1]
+        if problem.admits(x):
+            if depth and problem.depth(x) < _WORTHWHILE * depth:
+                break
+            centre, depth = x, max(problem.depth(x), 0.0)
+    return _ball_toward(problem, feasible, centre)
+
+
+def _depth_problem(problem: Problem) -> Problem:
+    """Maximize one more variable, by which every inequality row that cuts the ball must be slack."""
+    n, column = len(problem.c), np.zeros((len(problem.limits), 1))
+    column[: problem.inequalities, 0] = problem.reachable()
+    blocks = [problem.rows, column]
+    return problem._replace(
+        c=-np.eye(1, n + 1, n)[0],
+        Q=DiagonalPlusLowRank.from_diagonal(np.zeros(n + 1)),
+        lower=np.append(problem.lower, -np.inf),
+        upper=np.append(problem.upper, np.inf),
+        rows=sparse.hstack(blocks, format="csr") if sparse.issparse(problem.rows) else np.hstack(blocks),
+    )
 
 
 def _ball_toward(problem: Problem, feasible: Array, centre: Array) -> Ball | None:

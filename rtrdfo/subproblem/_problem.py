@@ -24,6 +24,8 @@ ROUNDING = 1e-13
 _DENSE_ENTRIES = 200_000
 # A row further off than this many radii is moved to that distance, where it is just as idle and overflows nothing.
 _FAR = 4.0
+# Up to this many variables, P = I is quicker than growing P.
+SMALL = 30
 # Rows of P beyond this many cost more in the projected problem than they save in rounds.
 DEFAULT_DIM = 50
 # What LAPACK, SuperLU, NNLS and Python's own floats raise on singular or overflowing input.
@@ -43,7 +45,7 @@ class Step:
         dim: The number of rows of the projection.
         status: "optimal" if the value is within `tol` of the bound, else "feasible". Without a feasible step,
             "infeasible" if the multipliers prove that there is none, else "unknown".
-        multipliers: Those of ``A x <= b``. With the next two, they are the proof of `lower_bound`.
+        multipliers: Those of ``A x <= b``. With the next two, they are the proof of `lower_bound`, or of infeasibility.
         eq_multipliers: Those of ``A_eq x = b_eq``.
         bound_multipliers: Those of the bounds: positive for an upper one, negative for a lower one.
         fullness: The radius of the inner ball used to repair a relaxed step, or NaN if none was needed.
@@ -72,7 +74,7 @@ class Settings(NamedTuple):
     guided: bool
     eps: float
     directions: Array | None
-    ball: Callable[[], tuple[Array, float]] | None
+    ball: Callable[[], tuple[Array, float] | None] | None
     rng: np.random.Generator
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from rtrdfo._types import Array
+from rtrdfo._types import Array, Matrix
 from rtrdfo.subproblem._ball import eigen, minimize_in_ball
-from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable, add_to_diagonal, congruent_core
-from rtrdfo.subproblem._problem import ROUNDING, length
+from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable, add_to_diagonal, congruent_core, to_dense
+from rtrdfo.subproblem._problem import DEFAULT_DIM, ROUNDING, SMALL, Step, length
 
 # Each round doubles the correct digits of the ball's multiplier, or better.
 _MAX_ROUNDS = 8
@@ -20,24 +20,50 @@ _TRUSTED = 1e-3
 _NEAR_SPHERE = 1.05
 
 
-class FreeStep(NamedTuple):
+class _FreeStep(NamedTuple):
     x: Array
     value: float
     bound: float
     dim: int
 
 
-def solve_in_eigenvectors(c: Array, Q: Array, radius: float) -> FreeStep:
+def solve_without_rows(
+    c: Array, Q: Matrix, radius: float, lower: Array | None, upper: Array | None, tol: float, dim: int | None
+) -> Step | None:
+    """The step in the ball alone, if that is quick to find and respects the bounds."""
+    n = len(c)
+    if (lower is not None and lower[lower.argmax()] >= 0) or (upper is not None and upper[upper.argmin()] <= 0):
+        return None  # a bound that 0 touches is likely to be active
+    free: _FreeStep | None
+    if Q is None:
+        value = -radius * length(c)
+        free = _FreeStep(c * (-radius / length(c)), value, value, 1)
+    elif n <= SMALL and (dim is None or dim >= n):
+        free = _solve_in_eigenvectors(c, to_dense(Q), radius)
+    elif isinstance(Q, np.ndarray | DiagonalPlusLowRank):
+        free = _solve_in_newton_steps(c, Q, radius, tol, min(dim or DEFAULT_DIM, n))
+    else:
+        return None
+    if free is None or not -math.inf < free.value <= 0:
+        return None
+    if (lower is not None and np.count_nonzero(free.x < lower)) or (
+        upper is not None and np.count_nonzero(free.x > upper)
+    ):
+        return None
+    return Step(*free, "optimal", np.empty(0), np.empty(0), np.zeros(n))
+
+
+def _solve_in_eigenvectors(c: Array, Q: Array, radius: float) -> _FreeStep:
     """The global minimum, with P = I."""
     _, x, indefinite = lapack.dposv(Q, c * -0.5)
     if indefinite or not length(x) <= radius:
         eigenvalues, vectors = eigen(Q)
         x = vectors.dot(minimize_in_ball(eigenvalues, c.dot(vectors), radius).x)
     value = blas.ddot(x, c + Q.dot(x))
-    return FreeStep(x, value, value, len(c))
+    return _FreeStep(x, value, value, len(c))
 
 
-def solve_in_newton_steps(c: Array, Q: Factorable, radius: float, tol: float, limit: int) -> FreeStep | None:
+def _solve_in_newton_steps(c: Array, Q: Factorable, radius: float, tol: float, limit: int) -> _FreeStep | None:
     """Grow P by Newton's step at a guess of the ball's multiplier, and by its rate of change with that guess.
 
     The factorization that gives the step also proves the bound, and the projected problem gives the next guess.
@@ -45,7 +71,7 @@ def solve_in_newton_steps(c: Array, Q: Factorable, radius: float, tol: float, li
     """
     half = c * -0.5
     shift = _first_guess(half, Q.diagonal if isinstance(Q, DiagonalPlusLowRank) else Q.diagonal(), radius)
-    rows, bound, best = [c], -math.inf, FreeStep(c, 0.0, -math.inf, 0)
+    rows, bound, best = [c], -math.inf, _FreeStep(c, 0.0, -math.inf, 0)
     for _ in range(_MAX_ROUNDS):
         if len(rows) + 2 > limit or (solve := _factor(Q, shift)) is None:
             return None
@@ -60,12 +86,12 @@ def solve_in_newton_steps(c: Array, Q: Factorable, radius: float, tol: float, li
         slope, curvature = blas.ddot(c, x), blas.ddot(x, Q @ x)
         stretch = radius / length(x) if shift else min(radius / length(x), 1.0)
         if (value := stretch * (slope + stretch * curvature)) < best.value:
-            best = FreeStep(x * stretch, value, bound, 1)
+            best = _FreeStep(x * stretch, value, bound, 1)
         if best.value - bound > (tol + ROUNDING) * -best.value:
             rows += [x, solve(x)]
             best, shift = _minimize_in_span(c, Q, radius, rows)
         if best.value - bound <= (tol + ROUNDING) * -best.value:
-            return FreeStep(best.x, best.value, min(bound, best.value), max(best.dim, len(rows)))
+            return _FreeStep(best.x, best.value, min(bound, best.value), max(best.dim, len(rows)))
     return None
 
 
@@ -83,7 +109,7 @@ def _first_guess(half: Array, diagonal: Array, radius: float) -> float:
     return shift
 
 
-def _minimize_in_span(c: Array, Q: Factorable, radius: float, rows: list[Array]) -> tuple[FreeStep, float]:
+def _minimize_in_span(c: Array, Q: Factorable, radius: float, rows: list[Array]) -> tuple[_FreeStep, float]:
     """The solution of the projected problem, and its multiplier. Rounding supplies a row that a dependent one lacks."""
     packed, reflectors = lapack.dgeqrf(np.array(rows).T, overwrite_a=True)[:2]
     lift = lapack.dorgqr(packed, reflectors, overwrite_a=True)[0]
@@ -92,7 +118,7 @@ def _minimize_in_span(c: Array, Q: Factorable, radius: float, rows: list[Array])
     u, multiplier = minimize_in_ball(eigenvalues, c.dot(lift).dot(vectors), radius)
     u = vectors.dot(u)
     x = lift.dot(u)
-    return FreeStep(x, blas.ddot(x, c + products.dot(u)), -math.inf, len(rows)), multiplier
+    return _FreeStep(x, blas.ddot(x, c + products.dot(u)), -math.inf, len(rows)), multiplier
 
 
 def _factor(Q: Factorable, shift: float) -> Callable[[Array], Array] | None:
