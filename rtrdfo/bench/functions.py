@@ -1,4 +1,4 @@
-"""Classic smooth test functions of any size that is a multiple of four."""
+"""Classic smooth test functions of any size."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.bench.case import Objective
+
+LEAST_SIZE = 5  # the width of the band of bdqrtic
 
 
 class Classic(NamedTuple):
@@ -15,7 +17,8 @@ class Classic(NamedTuple):
 
 
 def _beale(x: Array) -> float:
-    u, v = x[0::2], x[1::2]
+    """A sum over pairs. A variable that is left over is paired with the one before it."""
+    u, v = x[0::2], x[1::2] if x.size % 2 == 0 else np.append(x[1::2], x[-2])
     return np.sum((1.5 - u * (1 - v)) ** 2 + (2.25 - u * (1 - v * v)) ** 2 + (2.625 - u * (1 - v * v * v)) ** 2)
 
 
@@ -50,7 +53,9 @@ def _schwefel(x: Array) -> float:
 
 
 def _wood(x: Array) -> float:
-    p, q, r, s = x.reshape(-1, 4).T
+    """A sum over blocks of four, the last of which overlaps its neighbour if it must."""
+    blocks = x if x.size % 4 == 0 else np.append(x[: -(x.size % 4)], x[-4:])
+    p, q, r, s = blocks.reshape(-1, 4).T
     valleys = 100 * (q - p * p) ** 2 + (1 - p) ** 2 + 90 * (s - r * r) ** 2 + (1 - r) ** 2
     return np.sum(valleys + 10 * (q + s - 2) ** 2 + 0.1 * (q - s) ** 2)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rtrdfo.bench.extra import is_installed, require
 from rtrdfo.bench.solvers import SOLVERS, Solver, find_solver
-from rtrdfo.bench.suites import SUITES, Suite
+from rtrdfo.bench.suites import FAMILIES, SUITES, Suite, family_suite
 from rtrdfo.bench.trial import Job
 from rtrdfo.bench.user import suite_from_file
 
@@ -58,8 +58,18 @@ def _find_suite(name: str) -> Suite:
         require(SUITES[name].modules, f"suite {name}")
         return SUITES[name]
     if name.lower().endswith(".py"):
-        return suite_from_file(Path(name))
-    raise ValueError(f"suite {name!r} is neither a .py file nor one of {', '.join(SUITES)}")
+        return suite_from_file(Path(name).expanduser())
+    family, _, choice = name.partition(":")
+    if family in (*FAMILIES, "cutest"):
+        if not choice:
+            raise ValueError(
+                f"suite {name!r}: say which, as in {'cutest:HS71' if family == 'cutest' else family + ':40'}"
+            )
+        return family_suite(family, choice)
+    raise ValueError(
+        f"suite {name!r} is none of {', '.join(SUITES)}, nor a family with sizes as in smooth:300, "
+        "nor a .py file that sets CASES"
+    )
 
 
 def _select(suites: Sequence[Suite], patterns: Sequence[str]) -> dict[str, list[str]]:

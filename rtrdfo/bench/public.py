@@ -46,7 +46,10 @@ def cutest(name: str, seed: int) -> Case:
     """A CUTEst problem, from its standard start at seed 1 and from near it otherwise."""
     from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
-    problem = s2mpj_load(name)
+    try:
+        problem = s2mpj_load(name)
+    except ImportError as error:
+        raise ValueError(f"CUTEst, as optiprofiler ships it, has no problem {name!r}; names are like HS71") from error
     x0 = problem.x0
     if seed != 1:
         jitter = np.random.default_rng([seed, *name.encode()]).uniform(-_CUTEST_JITTER, _CUTEST_JITTER, x0.size)

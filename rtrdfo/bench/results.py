@@ -74,9 +74,26 @@ class Results:
         return sorted(names, key=lambda name: (name != "rtrdfo", not name.startswith("rtrdfo")))
 
 
-def load(path: str | os.PathLike[str]) -> Results:
-    """Reads a results file, or the one in a folder. It may still be growing."""
-    file = locate(path)
+def load(path: str | os.PathLike[str], *, suites: Iterable[str] = (), solvers: Iterable[str] = ()) -> Results:
+    """Reads a results file, or the one in a folder. It may still be growing.
+
+    Naming `suites` or `solvers` leaves out the others. Scores are then measured against the named solvers alone.
+    """
+    results = _read(locate(path))
+    kept_suites, kept_solvers = _chosen("suites", suites, results.suites), _chosen("solvers", solvers, results.solvers)
+    runs = (run for run in results.runs if run.suite in kept_suites and run.solver in kept_solvers)
+    return Results(tuple(runs), results.environments)
+
+
+def _chosen(kind: str, wanted: Iterable[str], present: list[str]) -> list[str]:
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    for name in names:
+        if name not in present:
+            raise ValueError(f"{kind}: the results have no runs of {name!r}, only of {', '.join(present) or 'nothing'}")
+    return names or present
+
+
+def _read(file: Path) -> Results:
     lines = _decode(file.read_bytes()).split("\n")
     _check_header(file, lines[0])
     runs: dict[Key, Run] = {}
@@ -101,7 +118,7 @@ def load(path: str | os.PathLike[str]) -> Results:
 
 def locate(path: str | os.PathLike[str]) -> Path:
     """The results file that `path` stands for: itself if it is a file or ends in .jsonl, else the one inside it."""
-    path = Path(path)
+    path = Path(path).expanduser()
     return path if path.is_file() or path.suffix == ".jsonl" else path / FILE_NAME
 
 
@@ -167,13 +184,15 @@ def _check_header(file: Path, line: str) -> None:
 
 def _parse_run(body: dict[str, Any]) -> Run:
     known = {entry.name: body[entry.name] for entry in fields(Run)}  # a later release may add fields
-    for name in ("suite", "case", "solver", "recipe", "message"):
-        if not isinstance(known[name], str):
-            raise TypeError(f"{name} is {known[name]!r}")
+    for entry in fields(Run):
+        if isinstance(entry.type, type) and entry.type is not float and type(known[entry.name]) is not entry.type:
+            raise TypeError(f"{entry.name} is {known[entry.name]!r}")
     if known["status"] not in get_args(Status):
         raise ValueError(f"status is {known['status']!r}")
-    known |= {name: int(known[name]) for name in ("seed", "n", "budget", "evaluations", "infeasible")}
-    known |= {name: _or_infinity(known[name]) for name in ("overhead", "start", "first", "final")}
+    if min(known["n"], known["budget"]) < 1:
+        raise ValueError("n and budget must be positive")
+    known |= {name: _or_infinity(known[name]) for name in ("start", "first", "final")}
+    known["overhead"] = float(known["overhead"])
     known["minimum"] = None if known["minimum"] is None else float(known["minimum"])
     known["trace"] = tuple((int(count), _or_infinity(value)) for count, value in known["trace"])
     return Run(**known)

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import time
 from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,17 +18,17 @@ _LONGEST_WAIT = 60.0  # a limit may be infinite, which `wait` refuses
 
 
 def outstanding(jobs: Sequence[Job], ledger: Ledger, redo: Collection[str] = ()) -> list[Job]:
-    """The jobs not yet recorded, after forgetting the runs in their suites of the solvers in `redo`."""
+    """The jobs not yet recorded, after forgetting those of the solvers in `redo`."""
     recipes = {job.suite.name: job.recipe for job in jobs}
-    related = [run for run in ledger.earlier.runs if run.suite in recipes]
-    kept = [run for run in related if run.solver not in redo]
+    repeated = {job.key for job in jobs if job.solver.name in redo}
+    kept = [run for run in ledger.earlier.runs if run.key not in repeated]
     for run in kept:
-        if run.recipe != recipes[run.suite]:
+        if run.recipe != recipes.get(run.suite, run.recipe):
             raise ValueError(
                 f"{ledger.path} holds runs of {run.suite} from another budget or another version of its file "
                 f"({run.recipe or 'the default'}; now {recipes[run.suite] or 'the default'}): write to a new folder"
             )
-    ledger.forget(run.key for run in related if run.solver in redo)
+    ledger.forget(run.key for run in ledger.earlier.runs if run.key in repeated)
     done = {run.key for run in kept}
     return [job for job in jobs if job.key not in done]
 
@@ -63,7 +64,9 @@ def _context(jobs: Sequence[Job]) -> Any:
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
     modules = {module for job in jobs for module in (*job.suite.modules, *job.solver.modules)}
-    context.set_forkserver_preload([__name__, *sorted(modules)])
+    # Each run imports the main script again, which is quick if the server already has what that imports.
+    own = [name for name in sys.modules if name.partition(".")[0] == "rtrdfo" and not name.endswith("__main__")]
+    context.set_forkserver_preload([*own, *sorted(modules)])
     return context
 
 

@@ -34,7 +34,8 @@ class Contest:
 
     @cached_property
     def least(self) -> float:
-        return min(run.final for run in self.runs.values())
+        """Under noise an answer can be worse than the start, and is then nothing to be measured against."""
+        return min(min(run.final, run.first) for run in self.runs.values())
 
     @cached_property
     def span(self) -> float:

@@ -1,16 +1,26 @@
 """The suites. `SUITES[name].cases` maps the name of each case to a function that builds it for a seed (1, 2, ...)."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle, product
-from typing import TypeAlias, get_args
+from typing import NamedTuple, TypeAlias, get_args
 
 from rtrdfo.bench import families, public
 from rtrdfo.bench.case import Case
-from rtrdfo.bench.functions import CLASSICS
+from rtrdfo.bench.extra import require
+from rtrdfo.bench.functions import CLASSICS, LEAST_SIZE
 
 Builder: TypeAlias = Callable[[int], Case]  # must be picklable, since each run builds its case in its own process
+Cases: TypeAlias = dict[str, Builder]
+
+_INTERPOLATION_SIZE = 40  # beyond it, COBYQA and COBYLA spend minutes of their own on a run
+_RANKS_AND_LEAKS = ((8, 0.0), (4, 0.0), (16, 1e-6), (20, 0.0), (12, 1e-6))
+_NOISES: tuple[tuple[families.Noise, float], ...] = (
+    *(("additive", 1e-4), ("relative", 1e-2), ("additive", 1e-2)),
+    *(("relative", 1e-3), ("relative", 1e-1)),
+)
+_S2MPJ = ("optiprofiler.problem_libs.s2mpj",)
 
 
 @dataclass(frozen=True)
@@ -18,133 +28,171 @@ class Suite:
     name: str
     summary: str
     cases: Mapping[str, Builder]
-    peers: tuple[str, ...]  # those that run by default: they take the suite's constraints, and its size
+    peers: tuple[str, ...]  # those that run by default
     modules: tuple[str, ...] = ()  # what the cases need from the `bench` extra
     seeds: int = 5
     digest: str = ""  # of the file that defines the cases, if they are a user's
 
 
-def _smooth(n: int, per_variable: int) -> dict[str, Builder]:
+class Family(NamedTuple):
+    """Cases that exist at many sizes."""
+
+    summary: str
+    cases: Callable[[Sequence[int]], Cases]
+    sizes: int | tuple[int, ...]  # the least one, or all
+    modules: tuple[str, ...] = ()
+    constrained: bool = False
+
+    @property
+    def allowed(self) -> str:
+        return f"{self.sizes} or more" if isinstance(self.sizes, int) else ", ".join(map(str, self.sizes))
+
+    def has(self, n: int) -> bool:
+        return n >= self.sizes if isinstance(self.sizes, int) else n in self.sizes
+
+
+def default_peers(n: int, constrained: bool) -> tuple[str, ...]:
+    """The peers that take a suite's constraints, and its largest size."""
+    small = n <= _INTERPOLATION_SIZE
+    if constrained:
+        return ("NGOpt", "NgIohTuned", *(("COBYQA", "COBYLA") if small else ()), "SLSQP")
+    return ("NGOpt", "NgIohTuned", "CMA-ES", "L-BFGS-B", *(("COBYQA",) if small else ()))
+
+
+def peers_of(cases: Iterable[Case]) -> tuple[str, ...]:
+    sizes, constraints = zip(*((case.x0.size, case.constraints) for case in cases), strict=True)
+    return default_peers(max(sizes), any(constraints))
+
+
+def family_suite(family: str, choice: str) -> Suite:
+    """The suite `family:choice`, as in smooth:300, bbob:2,5,20 or cutest:BARD,HS71."""
+    name, items = f"{family}:{choice}", [item.strip() for item in choice.split(",")]
+    if family == "cutest":
+        require(_S2MPJ, f"suite {name}")
+        cases = _cutest(items)
+        return Suite(name, "CUTEst", cases, peers_of(build(1) for build in cases.values()), _S2MPJ)
+    require(FAMILIES[family].modules, f"suite {name}")
+    for item in items:
+        if not (item.isdecimal() and FAMILIES[family].has(int(item))):
+            raise ValueError(f"suite {name}: the size {item!r} is not among {FAMILIES[family].allowed}")
+    return _sized(name, family, *sorted(set(map(int, items))))
+
+
+def _sized(name: str, family: str, *sizes: int) -> Suite:
+    summary, cases, _, modules, constrained = FAMILIES[family]
+    summary = f"{summary}; n = {' and '.join(f'{n:,}' for n in sizes)}"
+    return Suite(name, summary, cases(sizes), default_peers(max(sizes), constrained), modules)
+
+
+def _each_size(cases: Callable[[int], Cases], sizes: Sequence[int]) -> Cases:
+    return {f"{name}-{n}" if len(sizes) > 1 else name: build for n in sizes for name, build in cases(n).items()}
+
+
+def _smooth(n: int, per_variable: int = 50) -> Cases:
     return {
         f"{name}-{form}": partial(families.smooth, name, n, form, per_variable * n)
         for name, form in product(CLASSICS, get_args(families.Form))
     }
 
 
-def _sized(names: tuple[str, ...], sizes: tuple[int, ...], per_variable: int) -> dict[str, Builder]:
+def _hidden(n: int) -> Cases:
     return {
-        f"{name}-{n}": partial(families.smooth, name, n, "rotated", per_variable * n)
-        for name, n in product(names, sizes)
+        f"{name}-rank{rank}": partial(families.hidden, name, n, rank, leak, 2000)
+        for name, (rank, leak) in zip(CLASSICS, cycle(_RANKS_AND_LEAKS), strict=False)
     }
 
 
-def _hidden() -> dict[str, Builder]:
-    ranks_and_leaks = cycle([(8, 0.0), (4, 0.0), (16, 1e-6), (20, 0.0), (12, 1e-6)])
-    return {
-        f"{name}-rank{rank}": partial(families.hidden, name, 10_000, rank, leak, 2000)
-        for name, (rank, leak) in zip(CLASSICS, ranks_and_leaks, strict=False)
-    }
-
-
-def _noisy() -> dict[str, Builder]:
-    noises: list[tuple[families.Noise, float]] = [("additive", 1e-4), ("relative", 1e-2), ("additive", 1e-2)]
-    noises += [("relative", 1e-3), ("relative", 1e-1)]
+def _noisy(sizes: Sequence[int]) -> Cases:
     return {
         f"{name}-{n}-{noise}": partial(families.noisy, name, n, noise, level, 100 * n)
-        for (n, name), (noise, level) in zip(product((20, 48), CLASSICS), cycle(noises), strict=False)
+        for (n, name), (noise, level) in zip(product(sizes, CLASSICS), cycle(_NOISES), strict=False)
     }
 
 
-def _walled(n: int) -> dict[str, Builder]:
+def _walled(n: int) -> Cases:
     return {
         f"{name}-{walls}": partial(families.walled, name, n, walls, 30 * n)
         for name, walls in product(CLASSICS, get_args(families.Walls))
     }
 
 
-def _coco(suite: str, n: int, per_variable: int) -> dict[str, Builder]:
+def _coco(suite: str, per_variable: int, n: int) -> Cases:
     return {f"f{number}": partial(public.coco, suite, number, n, per_variable * n) for number in range(1, 25)}
 
 
-def _cutest(names: tuple[str, ...]) -> dict[str, Builder]:
+def _nevergrad(n: int) -> Cases:
+    return {name: partial(public.nevergrad, name, n, 40 * n) for name in public.NEVERGRAD_FUNCTIONS}
+
+
+def _cutest(names: Iterable[str]) -> Cases:
     return {name: partial(public.cutest, name) for name in names}
 
 
-_EVOLUTION_PEERS = ("NGOpt", "NgIohTuned", "CMA-ES")
-LARGE_PEERS = (*_EVOLUTION_PEERS, "L-BFGS-B")
-SMALL_PEERS = (*LARGE_PEERS, "COBYQA")  # whose time for one evaluation grows as n² or faster
-CONSTRAINED_PEERS = ("NGOpt", "NgIohTuned", "COBYQA", "COBYLA", "SLSQP")
-_S2MPJ = ("optiprofiler.problem_libs.s2mpj",)
+def _cutest_suite(kind: str, limits: str, names: Iterable[str]) -> Suite:
+    summary = f"CUTEst problems {limits}; 100(n + 1) evaluations; n = 2 to 12"
+    return Suite(f"cutest-{kind}", summary, _cutest(names), default_peers(12, kind == "constrained"), _S2MPJ)
 
-_ALL = (
-    Suite(
-        "quick",
-        "2 rotated functions at n = 12 and 60; 30n evaluations",
-        _sized(("raydan", "wood"), (12, 60), 30),
-        LARGE_PEERS,
-        seeds=3,
+
+def _quick() -> Suite:
+    cases: Cases = {
+        f"{name}-{n}": partial(families.smooth, name, n, "rotated", 25 * n)
+        for name, n in product(("liarwhd", "raydan", "wood"), (12, 60))
+    }
+    summary = "3 rotated functions; 25n evaluations; n = 12 and 60"
+    return Suite("quick", summary, cases, default_peers(60, constrained=False), seeds=3)
+
+
+FAMILIES = {
+    "smooth": Family("8 functions, sparse and rotated; 50n evaluations", partial(_each_size, _smooth), LEAST_SIZE),
+    "hidden": Family(
+        "8 functions of 4 to 20 unknown directions; 2,000 evaluations",
+        partial(_each_size, _hidden),
+        max(rank for rank, _ in _RANKS_AND_LEAKS),
     ),
-    Suite("smooth100", "8 functions, sparse and rotated, at n = 100; 50n evaluations", _smooth(100, 50), LARGE_PEERS),
-    Suite(
-        "smooth1000", "8 functions, sparse and rotated, at n = 1,000; 20n evaluations", _smooth(1000, 20), LARGE_PEERS
+    "noisy": Family("8 functions with additive or relative noise; 100n evaluations", _noisy, LEAST_SIZE),
+    "linear": Family(
+        "8 functions in a box, a simplex and a polytope; 30n evaluations",
+        partial(_each_size, _walled),
+        LEAST_SIZE,
+        constrained=True,
     ),
-    Suite(
-        "scaling",
-        "3 rotated functions at n = 12 to 1,000; 30n evaluations",
-        _sized(("liarwhd", "powers", "raydan"), (12, 32, 100, 320, 1000), 30),
-        LARGE_PEERS,
-    ),
-    Suite(
-        "hidden", "4 to 20 unknown directions matter among n = 10,000; 2,000 evaluations", _hidden(), _EVOLUTION_PEERS
-    ),
-    Suite("noisy", "additive and relative noise at n = 20 and 48; 100n evaluations", _noisy(), _EVOLUTION_PEERS),
-    Suite(
-        "linear32",
-        "8 functions in a box, simplex and polytope at n = 32; 30n evaluations",
-        _walled(32),
-        CONSTRAINED_PEERS,
-    ),
-    Suite(
-        "linear200",
-        "8 functions in a box, simplex and polytope at n = 200; 30n evaluations",
-        _walled(200),
-        ("NGOpt", "NgIohTuned", "SLSQP"),
-    ),
-    Suite("bbob", "COCO's 24 functions at n = 10; 100n evaluations", _coco("bbob", 10, 100), SMALL_PEERS, ("cocoex",)),
-    Suite(
-        "bbob-largescale",
-        "COCO's 24 large-scale functions at n = 80; 50n evaluations",
-        _coco("bbob-largescale", 80, 50),
-        LARGE_PEERS,
+    "bbob": Family(
+        "COCO's 24 functions; 100n evaluations",
+        partial(_each_size, partial(_coco, "bbob", 100)),
+        (2, 3, 5, 10, 20, 40),
         ("cocoex",),
     ),
-    Suite(
-        "cutest-unconstrained",
-        "CUTEst at n = 2 to 12; 100(n + 1) evaluations",
-        _cutest(public.CUTEST_UNCONSTRAINED),
-        SMALL_PEERS,
-        _S2MPJ,
+    "bbob-largescale": Family(
+        "COCO's 24 large-scale functions; 50n evaluations",
+        partial(_each_size, partial(_coco, "bbob-largescale", 50)),
+        (20, 40, 80, 160, 320, 640),
+        ("cocoex",),
     ),
-    Suite(
-        "cutest-bounded",
-        "CUTEst with bounds at n = 2 to 12; 100(n + 1) evaluations",
-        _cutest(public.CUTEST_BOUNDED),
-        SMALL_PEERS,
-        _S2MPJ,
-    ),
-    Suite(
-        "cutest-constrained",
-        "CUTEst with linear or nonlinear constraints at n = 2 to 10; 100(n + 1) evaluations",
-        _cutest(public.CUTEST_CONSTRAINED),
-        CONSTRAINED_PEERS,
-        _S2MPJ,
-    ),
-    Suite(
-        "nevergrad",
-        "nevergrad's artificial functions, rotated, at n = 50; 40n evaluations",
-        {name: partial(public.nevergrad, name, 50, 2000) for name in public.NEVERGRAD_FUNCTIONS},
-        LARGE_PEERS,
+    "nevergrad": Family(
+        "14 of nevergrad's functions, rotated; 40n evaluations",
+        partial(_each_size, _nevergrad),
+        3,
         ("nevergrad.functions",),
     ),
+}
+
+_ALL = (
+    _quick(),
+    _sized("smooth100", "smooth", 100),
+    replace(
+        _sized("smooth1000", "smooth", 1000),
+        summary="8 functions, sparse and rotated; 20n evaluations; n = 1,000",
+        cases=_smooth(1000, per_variable=20),
+    ),
+    _sized("hidden", "hidden", 10_000),
+    _sized("noisy", "noisy", 20, 48),
+    _sized("linear32", "linear", 32),
+    _sized("linear200", "linear", 200),
+    _sized("bbob", "bbob", 10),
+    _sized("bbob-largescale", "bbob-largescale", 80),
+    _cutest_suite("unconstrained", "without constraints", public.CUTEST_UNCONSTRAINED),
+    _cutest_suite("bounded", "with bounds", public.CUTEST_BOUNDED),
+    _cutest_suite("constrained", "with linear or nonlinear constraints", public.CUTEST_CONSTRAINED),
+    _sized("nevergrad", "nevergrad", 50),
 )
 SUITES = {suite.name: suite for suite in _ALL}

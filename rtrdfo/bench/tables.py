@@ -47,5 +47,12 @@ def describe(standings: Standings) -> str:
     """What the tables rest on."""
     counts = {"case": len(standings.cases), "seed": len(standings.seeds), "run": len(standings.contests)}
     cases, seeds, runs = (f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
-    waiting = f" Left out until every solver has run them: {standings.left_out} more." if standings.left_out else ""
-    return f"{cases}, {seeds}, {runs} of each solver.{waiting}"
+    sentences = [f"{cases}, {seeds}, {runs} of each solver."]
+    if standings.left_out:
+        sentences.append(f"Left out until every solver has run them: {standings.left_out} more.")
+    if len(standings.solvers) == 1:
+        sentences.append("With one solver, the score says only how soon it neared its own last value.")
+    for solver in standings.solvers:
+        if cut := sum(run.status == "timeout" for run in standings.runs(solver)):
+            sentences.append(f"The time limit cut {solver} short in {cut} of {runs}, scored on what it had reached.")
+    return " ".join(sentences)

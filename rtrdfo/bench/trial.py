@@ -5,10 +5,12 @@ import multiprocessing
 import os
 import random
 import signal
+import sys
 import threading
 import time
 import traceback
 import warnings
+from contextlib import suppress
 from importlib import import_module
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
@@ -98,6 +100,7 @@ class Trial:
         )
 
     def stop(self) -> None:
+        _kill_group(self._process.pid)
         self._process.kill()
         self._process.join()
         self.pipe.close()
@@ -134,7 +137,7 @@ def _play(job: Job, time_limit: float, pipe: Connection) -> None:
     _isolate(job.seed)
     try:
         ending = _referee_run(job, time_limit, pipe)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         ending = _Ending("error", _describe(error))
     pipe.send(ending)
 
@@ -163,7 +166,11 @@ def _referee_run(job: Job, time_limit: float, pipe: Connection) -> _Ending:
 
 def _isolate(seed: int) -> None:
     """Silences this process, seeds the global generators that some solvers draw from, and ties it to its parent."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which must not record it as a crash
+    # Ctrl-C is for the parent, which must not record it as a crash.
+    if sys.platform == "win32":
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    else:
+        os.setpgid(0, 0)
     warnings.simplefilter("ignore")
     nowhere = os.open(os.devnull, os.O_WRONLY)
     for stream in (1, 2):
@@ -176,9 +183,17 @@ def _isolate(seed: int) -> None:
 def _exit_with_parent() -> None:
     if parent := multiprocessing.parent_process():
         wait([parent.sentinel])
+        _kill_group(os.getpid())
         os._exit(1)
 
 
-def _describe(error: Exception) -> str:
+def _kill_group(leader: int) -> None:
+    """Ends a run together with any program that its objective started."""
+    if sys.platform != "win32":
+        with suppress(ProcessLookupError, PermissionError):  # it has no group yet, or has ended
+            os.killpg(leader, signal.SIGKILL)
+
+
+def _describe(error: BaseException) -> str:
     place = traceback.extract_tb(error.__traceback__)[-1]
     return f"{type(error).__name__}: {error!s:.300} ({Path(place.filename).name}, line {place.lineno})"

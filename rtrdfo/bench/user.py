@@ -11,9 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from rtrdfo.bench.case import Case
-from rtrdfo.bench.suites import CONSTRAINED_PEERS, LARGE_PEERS, SMALL_PEERS, Suite
+from rtrdfo.bench.suites import Suite, peers_of
 
-_SMALL_SIZE = 30  # beyond it, COBYQA's own time soon passes any sensible limit
 _EXAMPLE = 'CASES = {"name": rtrdfo.bench.Case(fun, x0)}'
 
 
@@ -23,13 +22,7 @@ def suite_from_file(path: Path) -> Suite:
     builders = {name: partial(_build, path.resolve(), name) for name in _entries(path.resolve())}
     cases = [build(1) for build in builders.values()]
     digest = hashlib.sha256(b"\n".join(content.splitlines())).hexdigest()[:12]
-    return Suite(path.name, "your own cases", builders, _peers(cases), digest=digest)
-
-
-def _peers(cases: list[Case]) -> tuple[str, ...]:
-    if any(case.constraints for case in cases):
-        return CONSTRAINED_PEERS
-    return SMALL_PEERS if max(case.x0.size for case in cases) <= _SMALL_SIZE else LARGE_PEERS
+    return Suite(path.name, "your own cases", builders, peers_of(cases), digest=digest)
 
 
 def _build(path: Path, name: str, seed: int) -> Case:
@@ -61,7 +54,7 @@ def _imported(path: Path) -> object:
         sys.path.insert(0, str(path.parent))
         try:
             loader.exec_module(sys.modules[name])
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             del sys.modules[name]
             raise ValueError(f"{_place(path, error)}: {type(error).__name__}: {error}") from error
     return sys.modules[name]

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 def bench(
     suites: Annotated[
-        list[str] | None, typer.Argument(help="Suites, or Python files of your own cases.", metavar="SUITE...")
+        list[str] | None,
+        typer.Argument(help="Suites, such as quick or smooth:300, or Python files of cases.", metavar="SUITE..."),
     ] = None,
     out: Annotated[Path, typer.Option(help="Folder for the results; its runs are resumed.")] = Path("results"),
     solver: Annotated[
@@ -39,7 +40,7 @@ def bench(
         float, typer.Option(help="CPU seconds that a solver may use in a run, and seconds that it may hang.")
     ] = 300,
     jobs: Annotated[int, typer.Option("--jobs", "-j", min=1, help="Runs at a time.")] = 1,
-    redo: Annotated[list[str] | None, typer.Option(help="Discard this solver's runs on these suites first.")] = None,
+    redo: Annotated[list[str] | None, typer.Option(help="Run this solver again, though it has results.")] = None,
     list_: Annotated[bool, typer.Option("--list", help="Show the suites and solvers, or a suite's cases.")] = False,
 ) -> None:
     """Compare rtrdfo with other solvers, on public suites or on your own functions."""
@@ -58,14 +59,17 @@ def bench(
         return
     with bad_input():
         as_positive("--time-limit", time_limit, allow_infinite=True)
-        plan = make_plan(suites, _split(solver), case or (), seeds, budget)
+        plan = make_plan(suites, split_names(solver), case or (), seeds, budget)
         if list_:
             _print_table(["suite", "case"], dict.fromkeys((job.suite.name, job.case) for job in plan.jobs))
             return
         if plan.missing:
             print(f"Leaving out {', '.join(plan.missing)}. For them, {INSTALL}.", file=sys.stderr)
+        repeated = {find_solver(name).name for name in split_names(redo)}
+        if absent := repeated - {job.solver.name for job in plan.jobs}:
+            fail(f"--redo {min(absent)}: that solver is not among those to run; name it with --solver too")
         ledger = Ledger(out)
-        todo = outstanding(plan.jobs, ledger, [find_solver(name).name for name in _split(redo)])
+        todo = outstanding(plan.jobs, ledger, repeated)
         try:
             _follow(execute(todo, ledger, Limits(time_limit, time_limit), jobs), len(todo), len(plan.jobs))
         except KeyboardInterrupt:
@@ -74,7 +78,7 @@ def bench(
     print(f"Results are in {ledger.path}. For the figures: rtrdfo report {shlex.quote(str(out))}")
 
 
-def _split(options: list[str] | None) -> list[str]:
+def split_names(options: list[str] | None) -> list[str]:
     return [name.strip() for option in options or () for name in option.split(",") if name.strip()]
 
 
@@ -83,8 +87,11 @@ def _follow(runs: Generator[Run, None, None], count: int, total: int) -> None:
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     if count < total:
         console.print(f"Resuming: {total - count} of {total} runs are done.")
-    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
-    bar = progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    clocks = (progress.TimeElapsedColumn(), "so far,", progress.TimeRemainingColumn(), "left")
+    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), "runs,", *clocks)
+    bar = progress.Progress(
+        *columns, console=console, transient=True, speed_estimate_period=3600, disable=not console.is_terminal
+    )
     with bar, closing(runs):
         task = bar.add_task("", total=total, completed=total - count)
         for number, run in enumerate(runs, start=total - count + 1):
@@ -111,17 +118,19 @@ def _print_standings(path: Path, suites: Iterable[str]) -> None:
 def _print_catalogue() -> None:
     from rtrdfo.bench.extra import INSTALL, is_installed
     from rtrdfo.bench.solvers import SOLVERS
-    from rtrdfo.bench.suites import SUITES
+    from rtrdfo.bench.suites import FAMILIES, SUITES
 
     def marked(name: str, modules: Sequence[str]) -> str:
         return name if is_installed(modules) else f"{name} *"
 
-    suites = [(marked(s.name, s.modules), str(len(s.cases)), s.summary, ", ".join(s.peers)) for s in SUITES.values()]
+    suites = [(marked(s.name, s.modules), str(len(s.cases)), s.summary) for s in SUITES.values()]
+    families = [(marked(f"{name}:N,...", each.modules), each.allowed) for name, each in FAMILIES.items()]
+    families.append((marked("cutest:NAME,...", SUITES["cutest-bounded"].modules), "any problem, such as HS71"))
     solvers = [(marked(solver.name, solver.modules), solver.summary) for solver in SOLVERS.values()]
-    _print_table(["suite", "cases", "what it holds", "default peers"], [*suites, ("FILE.py", "", "your own cases", "")])
-    _print_table(
-        ["solver", "what it is"], [*solvers, ("any other name", "from nevergrad's registry, such as TwoPointsDE")]
-    )
+    solvers.append((marked("any other name", ["nevergrad"]), "from nevergrad's registry, such as TwoPointsDE"))
+    _print_table(["suite", "cases", "what it holds"], [*suites, ("FILE.py", "", "your own cases")])
+    _print_table(["family", "sizes"], families)
+    _print_table(["solver", "what it is"], solvers)
     if any(name.endswith("*") for name, *_ in (*suites, *solvers)):
         print(f"* needs the bench extra: {INSTALL}")
 

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from rtrdfo.cli.exits import bad_input
+from rtrdfo.cli.bench import split_names
+from rtrdfo.cli.exits import bad_input, fail
 
 _SQLITE_MARK = b"SQLite format 3"
 
@@ -26,6 +27,8 @@ def report(
         list[Format] | None,
         typer.Option("--format", case_sensitive=False, help="Of the figures' files; repeat it.", show_default="png"),
     ] = None,
+    suite: Annotated[list[str] | None, typer.Option(help="Only this suite of a benchmark; repeat it.")] = None,
+    solver: Annotated[list[str] | None, typer.Option(help="Only this solver; repeat it, or use commas.")] = None,
 ) -> None:
     """Write an HTML page, figures and a CSV about a benchmark or a single run."""
     from rtrdfo import read_history
@@ -36,9 +39,12 @@ def report(
     extensions = [str(extension) for extension in formats or [Format.PNG]]
     with bad_input():
         if _is_checkpoint(source):
+            if suite or solver:
+                fail(f"--suite and --solver choose among the runs of a benchmark, but {source} holds a single run")
             page = write_run_report(read_history(source), source.name, out, extensions)
         else:
-            page = write_benchmark_report(load(source), out, extensions)
+            results = load(source, suites=suite or (), solvers=split_names(solver))
+            page = write_benchmark_report(results, out, extensions)
     print(page)
 
 
