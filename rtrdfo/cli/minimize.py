@@ -3,8 +3,9 @@
 import os
 import sys
 import traceback
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any, TextIO
 
@@ -20,6 +21,7 @@ from rtrdfo.cli.task import Task, function_task, parse_numbers, program_task, va
 from rtrdfo.run.external.evaluations import read_evaluations
 from rtrdfo.run.external.program import ProgramError
 from rtrdfo.run.external.variables import read_variables
+from rtrdfo.run.history import History
 
 VARIABLES, SEARCH, RUNNING, PROGRAMS = "Variables of a function", "Search", "Running and output", "External programs"
 # Errors whose message is enough. Any other is a fault of ours, and gets its traceback.
@@ -82,9 +84,14 @@ def minimize(
                 warm_start=warm_start and read_evaluations(warm_start, task.variables.names, task.constraint_names),
                 workers=workers, checkpoint=checkpoint, progress=progress,
             )  # fmt: skip
-            _deliver(as_json(result, task, error) if json else as_text(result, task), stdout, result, task, history)
-    if error:
-        fail(error, ExitCode.FAILED)
+            errors = [error] if error else []
+            with _noting_failure("the result", errors):
+                _print(as_json(result, task, error) if json else as_text(result, task), stdout)
+            if history and len(result.history):
+                with _noting_failure(str(history), errors):
+                    _write_history(result.history, task, history)
+    if errors:
+        fail("\n".join(errors), ExitCode.FAILED)
     raise typer.Exit(exit_code(result))
 
 
@@ -118,13 +125,20 @@ def _solve(task: Task, **options: Any) -> tuple[OptimizeResult, str | None]:
         return error.partial_result, str(error).strip() or type(error).__name__
 
 
-def _deliver(text: str, stdout: TextIO, result: OptimizeResult, task: Task, history: Path | None) -> None:
+def _print(text: str, stdout: TextIO) -> None:
+    encoding = stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stdout, flush=True)
+
+
+def _write_history(history: History, task: Task, path: Path) -> None:
+    # Until an evaluation succeeds, a history has no columns for the constraints.
+    history.to_csv(path, task.variables.names, task.constraint_names if history.constraints.size else None)
+
+
+@contextmanager
+def _noting_failure(output: str, errors: list[str]) -> Iterator[None]:
     """Neither a closed pipe nor a full disk keeps the other output from being written."""
     try:
-        encoding = stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stdout, flush=True)
-    finally:
-        if history and len(result.history):
-            # Until an evaluation succeeds, a history has no columns for the constraints.
-            constraint_names = task.constraint_names if result.history.constraints.size else None
-            result.history.to_csv(history, task.variables.names, constraint_names)
+        yield
+    except OSError as error:
+        errors.append(f"{output} could not be written: {error.strerror}")

@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from typing import TextIO
 
 
@@ -23,9 +23,13 @@ def private_stdout() -> Iterator[TextIO]:
             yield stdout
             return
         stdout.flush()
-        with os.fdopen(os.dup(descriptor), "w", encoding=stdout.encoding) as private:
+        private = os.fdopen(os.dup(descriptor), "w", encoding=stdout.encoding)
+        try:
             os.dup2(sys.stderr.fileno(), descriptor)
             yield private
+        finally:
+            with suppress(OSError):  # whoever wrote to it has flushed, and met the error then
+                private.close()
 
 
 @contextmanager

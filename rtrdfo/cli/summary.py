@@ -66,7 +66,8 @@ def as_text(result: OptimizeResult, task: Task) -> str:
     lines = [_message(result, task)]
     if math.isfinite(result.fun):
         failed = f"{count} failed, " if (count := _failed(result)) else ""
-        lines.append(f"best value {result.fun:.10g} after {result.nfev} evaluations ({failed}seed {result.seed})")
+        spent = f"{result.nfev} evaluation{'s' * (result.nfev != 1)}"
+        lines.append(f"best value {result.fun:.10g} after {spent} ({failed}seed {result.seed})")
         lines += _listing("variables", dict(zip(task.variables.names, result.x.tolist(), strict=True)))
         lines += _listing("constraints", _constraint_values(result, task))
     return "\n".join(lines)

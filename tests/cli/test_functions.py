@@ -163,6 +163,13 @@ def test_a_history_starts_the_next_run(solve):
     assert solve("model:valley", "--x0", "-1.2,1", "--maxfev", 1, "--warm-start", "history.csv")["fun"] <= first["fun"]
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_is_reported_after_the_result(solve):
+    result = solve("model:bowl", "--x0", 0, "--maxfev", 1, "--history", "/dev/full")
+    assert (result["exit"], result["fun"]) == (3, 1)
+    assert "/dev/full could not be written" in result["stderr"]
+
+
 def test_a_script_may_import_its_neighbours_and_change_directory(solve, tmp_path):
     Path("code").mkdir()
     Path("code/neighbour.py").write_text("def f(x): return x[0] ** 2")
