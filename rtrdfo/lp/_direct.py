@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from rtrdfo._types import Array, Mask
-from rtrdfo.lp._duals import certificate_near
+from rtrdfo.lp._duals import first_certificate, repairs
 from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._nearest import Nearest, decide, project
 from rtrdfo.lp._polyhedron import INFINITE, Answer, Polyhedron, lengths
@@ -19,13 +19,15 @@ def settle(region: Polyhedron) -> Nearest:
     unit = region.violations(start).max(initial=0.0)
     if unit == 0:
         return Nearest(start)
-    guess = Answer("failed")
+    local, guess = region.around(start, unit), Answer("failed")
     if sparse.issparse(region.matrix):
-        guess = simplex(np.zeros(region.n), region.around(start, unit))
+        guess = simplex(np.zeros(region.n), local)
     elif is_conic(region):
-        guess = fit_in_cone(region.around(start, unit))
-    if guess.y.size and (certificate := certificate_near(region, guess.y)) is not None:
-        return Nearest(None, certificate)
+        guess = fit_in_cone(local)
+    if guess.status == "infeasible" and guess.y.size:
+        certificate = first_certificate(region, (y / region.norms for y in repairs(local, guess.y)))
+        if certificate is not None:
+            return Nearest(None, certificate)
     if guess.x.size:
         start = region.clip(start + unit * guess.x)
     if region.contains(start):

@@ -1,6 +1,8 @@
 """Linear feasibility: look for a certificate in a sketch, and failing that solve the whole system."""
 
 import math
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
@@ -11,7 +13,7 @@ from scipy import sparse
 from rtrdfo._types import Array, Matrix, Seed
 from rtrdfo.lp._arguments import Bounds, Sense, from_senses
 from rtrdfo.lp._direct import fit_in_cone, is_conic, settle
-from rtrdfo.lp._duals import sharpen
+from rtrdfo.lp._duals import first_certificate, repairs
 from rtrdfo.lp._newton import dual_newton
 from rtrdfo.lp._options import Options, as_options
 from rtrdfo.lp._polyhedron import INFINITE, Polyhedron
@@ -19,7 +21,6 @@ from rtrdfo.lp._sketch import Sketch
 from rtrdfo.lp._verdict import Verdict
 
 _SKETCH_ENTRIES = 20_000  # a smaller system is solved in the time of a few rounds
-_ROWS_PER_ROUND = 8  # a round is two passes over A, and the whole solve takes one or two for each row
 _NEWTON_STEPS = 8  # from the last round's multipliers it takes three or four, unless the sketch has no solution
 _LEVELLING = 60  # over m: the growth of log |x|², times the round, below which x is taken to be converging
 
@@ -65,7 +66,8 @@ def refute(region: Polyhedron, options: Options) -> Verdict | None:
     Each new row is the residual at the sketch's solution of least norm. That norm rises with every row. It levels off
     if the system has a solution, which no sketch will find (Proposition 3.4.2), and otherwise grows without limit.
     """
-    rounds = max(4, region.m // _ROWS_PER_ROUND)
+    # With k rows, a step of Newton's method costs k² n. Stop where that outgrows a pass over the matrix.
+    rounds = 4 + int(1.5 * math.sqrt(region.matrix.size / region.n))
     free = np.count_nonzero((region.lower <= -INFINITE) & (region.upper >= INFINITE))
     # A certificate must cancel the column of every free variable, which takes a row for each.
     if not options.asks_for_sketch and (region.m * region.n < _SKETCH_ENTRIES or region.m < 20 or free > rounds):
@@ -85,9 +87,8 @@ def refute(region: Polyhedron, options: Options) -> Verdict | None:
         local = replace(small, rhs=rhs, lower=lower, upper=upper)
         answer = dual_newton(local, 1e-4, np.pad(z, (0, small.m - z.size)), _NEWTON_STEPS)
         if answer.status != "optimal":
-            proof = region.certificate_from(sketch.lift(answer.y)) if answer.status == "infeasible" else None
-            if proof is not None:
-                return Verdict(False, None, proof, "certificate", sketch.dim)
+            if answer.status == "infeasible" and (verdict := _lifted(region, sketch, [answer.y])) is not None:
+                return verdict
             if (verdict := _refute_with(region, sketch, small)) is not None:
                 return verdict
             if (answer := dual_newton(local, 1e-4, answer.y)).status != "optimal":
@@ -105,16 +106,20 @@ def _suits_nnls(small: Polyhedron) -> bool:
 
 
 def _refute_with(region: Polyhedron, sketch: Sketch, small: Polyhedron) -> Verdict | None:
-    z: Array | None
+    candidates: Iterable[Array] = ()
     if _suits_nnls(small):
-        answer = fit_in_cone(small)
-        z = sharpen(small, answer.y) if answer.status == "infeasible" else None
+        if (answer := fit_in_cone(small)).status == "infeasible":
+            candidates = repairs(small, answer.y)
     else:
-        try:
-            z = settle(small).certificate
-        except ArithmeticError:
-            return None
-    certificate = None if z is None else region.certificate_from(sketch.lift(z))
+        with suppress(ArithmeticError):
+            if (z := settle(small).certificate) is not None:
+                candidates = [z]
+    return _lifted(region, sketch, candidates)
+
+
+def _lifted(region: Polyhedron, sketch: Sketch, candidates: Iterable[Array]) -> Verdict | None:
+    """The verdict, if one of these multipliers of the sketch is a certificate for the whole system."""
+    certificate = first_certificate(region, map(sketch.lift, candidates))
     return None if certificate is None else Verdict(False, None, certificate, "certificate", sketch.dim)
 
 
@@ -132,12 +137,10 @@ def _judge_blindly(region: Polyhedron, options: Options) -> Verdict:
         answer = settle(sketch.relaxation())
     except ArithmeticError:
         return _judge_directly(region)
-    if answer.x is None:
-        certificate = None if answer.certificate is None else region.certificate_from(sketch.lift(answer.certificate))
-        if certificate is None:  # the sketch may owe its verdict to rounding
-            return _judge_directly(region)
-        return Verdict(False, None, certificate, "certificate", sketch.dim)
-    if region.contains(x := answer.x[: region.n]):
+    if answer.certificate is not None:
+        verdict = _lifted(region, sketch, [answer.certificate])
+        return _judge_directly(region) if verdict is None else verdict  # the sketch may owe its verdict to rounding
+    if answer.x is not None and region.contains(x := answer.x[: region.n]):
         return Verdict(True, x, None, "solution", sketch.dim)
     is_standard = region.equal.all() and not region.lower.any() and (region.upper >= INFINITE).all()
     has_bound = is_standard and not options.kept.any() and options.family in ("gaussian", "orthogonal")

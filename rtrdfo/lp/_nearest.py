@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from rtrdfo._checks import as_vector
 from rtrdfo._types import Array, Matrix
 from rtrdfo.lp._arguments import Bounds, from_inequalities
-from rtrdfo.lp._duals import certificate_near
+from rtrdfo.lp._duals import first_certificate, repairs
 from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._newton import dual_newton
 from rtrdfo.lp._polyhedron import TOLERANCE, Answer, Polyhedron, stack
@@ -108,10 +108,12 @@ def decide(region: Polyhedron, start: Array) -> Nearest:
         if region.contains(x, np.abs(start).max()):
             return Nearest(x)
         unit = region.violations(x).max()
-        answer = _least_violation(region.around(x, unit), TOLERANCE / 4 * region.scales(x) / unit)
+        local = region.around(x, unit)
+        answer = _least_violation(local, TOLERANCE / 4 * region.scales(x) / unit)
         if answer.status != "optimal":
             break
-        if (certificate := certificate_near(region, answer.y)) is not None:
+        candidates = (y / region.norms for y in repairs(local, answer.y, strict=False))
+        if (certificate := first_certificate(region, candidates)) is not None:
             return Nearest(None, certificate)
         x = region.clip(x + unit * answer.x)
     raise ArithmeticError("the constraints are too ill-conditioned to find a solution or rule one out; rescale them")

@@ -13,10 +13,11 @@ from scipy.sparse.linalg import splu
 from rtrdfo._types import Array, Matrix
 from rtrdfo.lp._polyhedron import Answer, Polyhedron, dense
 
-_STEPS = 60  # it takes 5 to 20 on most problems
+_STEPS = 100  # it takes 5 to 20 on most problems, and about 50 to reach a very degenerate vertex
 _SPARSE_STEPS = 12  # a chain of rows can take a step for each link, and an interior point costs only about 20
 _RIDGE = 1e-11  # keeps dependent unit rows solvable, and is far below the least eigenvalue of a chain of 10,000
 _DAMPING = 1e-3  # times the error: a larger ridge far from the answer, where the active rows are still a guess
+_REACH = 10.0  # times the error: how near its bound a variable is taken to be undecided
 _RUNAWAY = 1e14  # multipliers this large leave no digits in x
 _DENSE_ROWS = 200  # up to here a dense factor is quicker than a sparse one
 
@@ -24,7 +25,7 @@ _DENSE_ROWS = 200  # up to here a dense factor is quicker than a sparse one
 def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None, steps: int | None = None) -> Answer:
     """Solve to `tolerance` on unit rows, from the multipliers `start`. If there is no point, y may show that."""
     y = np.zeros(region.m) if start is None else region.tidy(start)
-    error = np.inf
+    error, damping = np.inf, _DAMPING
     for _ in range(steps or (_SPARSE_STEPS if _is_large_sparse(region.matrix) else _STEPS)):
         pull = -(y @ region.matrix)
         x = region.clip(pull)
@@ -38,14 +39,17 @@ def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None
         weight = np.abs(y).sum()
         if weight > _RUNAWAY or -pull @ region.corner(-pull) > y @ region.rhs + tolerance * weight:
             return Answer("infeasible", x, y)
-        free = (region.lower <= pull) & (pull <= region.upper)
+        # A variable that is barely held by its bound counts as free, or degenerate ones would take turns to block.
+        free = np.abs(pull - x) <= (_REACH * error if damping > _DAMPING else 0.0)
         direction = np.zeros(region.m)
-        ridge = max(_RIDGE, _DAMPING * min(error, 1.0))
+        ridge = max(_RIDGE, damping * min(error, 1.0))
         rows = region.matrix if working.all() else region.matrix[working]
         direction[working] = gram_solver(rows[:, free], ridge)(excess[working])
-        y, previous = _ascend(region, y, pull, excess, direction), y
-        if np.array_equal(y, previous):
+        y, length = _ascend(region, y, pull, excess, direction)
+        if length == 0:
             break
+        # At a degenerate vertex the ridge alone limits part of the step, and too small a one wastes the rest.
+        damping = max(_DAMPING, damping / 3) if length >= 1 else damping * min(30.0, 1 / length)
     return Answer("optimal" if is_close else "failed", x, y)
 
 
@@ -67,8 +71,11 @@ def _is_large_sparse(rows: Matrix) -> bool:
     return sparse.issparse(rows) and rows.shape[0] > _DENSE_ROWS
 
 
-def _ascend(region: Polyhedron, y: Array, pull: Array, excess: Array, direction: Array) -> Array:
-    """Go along `direction`, keeping the multipliers' signs, to where the dual function has risen enough."""
+def _ascend(region: Polyhedron, y: Array, pull: Array, excess: Array, direction: Array) -> tuple[Array, float]:
+    """Go along `direction`, keeping the multipliers' signs, to where the dual function has risen enough.
+
+    Returns the multipliers there, and the length of the step, which is 0 if there is no such place.
+    """
     x = region.clip(pull)
 
     def go(length: float) -> tuple[Array, float, float]:
@@ -85,7 +92,7 @@ def _ascend(region: Polyhedron, y: Array, pull: Array, excess: Array, direction:
         if linear > 0 and rise >= 0.1 * linear:
             break
     else:
-        return y
+        return y, 0.0
     # With every variable held by a bound, the function is linear, and the ridge says nothing of how far to go.
     while rise > 0.9 * linear and 1 <= length < 1e6:
         length *= 4
@@ -93,4 +100,4 @@ def _ascend(region: Polyhedron, y: Array, pull: Array, excess: Array, direction:
         if higher <= rise:
             break
         trial, rise = further, higher
-    return trial
+    return trial, length

@@ -12,7 +12,7 @@ from rtrdfo._checks import as_positive, as_vector
 from rtrdfo._types import Array, Matrix, Seed
 from rtrdfo.lp._arguments import Bounds, Sense, from_senses
 from rtrdfo.lp._direct import settle
-from rtrdfo.lp._duals import bound_near, sharpen
+from rtrdfo.lp._duals import first_bound, repairs
 from rtrdfo.lp._feasible import refute
 from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._nearest import nearest, project
@@ -93,7 +93,7 @@ def _infeasible(certificate: Array | None, dim: int) -> Solution:
 
 def _bracket(cost: Array, x: Array, bound: float, y: Array | None, dim: int) -> Solution:
     value = float(cost @ x)
-    return Solution("feasible", x, value, min(bound, value), y if bound > -np.inf else None, dim)
+    return Solution("feasible", x, value, min(bound, value), y, dim)
 
 
 def _blind(cost: Array, region: Polyhedron, options: Options) -> Solution:
@@ -153,9 +153,7 @@ def _relax(cost: Array, region: Polyhedron, sketch: Sketch) -> tuple[float, Arra
     if answer is None:
         return -np.inf, None, region.clip(np.zeros(region.n))
     x, z = answer
-    candidates = [region.tidy(sketch.lift(each)) for each in (sharpen(small, z, padded), z)]
-    bounds = [region.dual_value(y, cost)[0] for y in candidates]
-    return max(bounds), candidates[np.argmax(bounds)], x[: region.n]
+    return *first_bound(region, map(sketch.lift, repairs(small, z, padded)), cost), x[: region.n]
 
 
 def _minimize(cost: Array, region: Polyhedron) -> tuple[Array, Array] | None:
@@ -180,7 +178,8 @@ def _direct(cost: Array, region: Polyhedron) -> Solution:
     if answer.x is None:
         return _infeasible(answer.certificate, region.m)
     if optimum is not None:
-        return _bracket(cost, answer.x, *bound_near(region, optimum[1], cost), region.m)
+        scaled = repairs(replace(region, matrix=region.unit_rows), optimum[1] * region.norms, cost)
+        return _bracket(cost, answer.x, *first_bound(region, (y / region.norms for y in scaled), cost), region.m)
     found = _bracket(cost, answer.x, -np.inf, None, region.m)
     ray = _descent_ray(cost, region)
     return found if ray is None else replace(found, status="unbounded", ray=ray)

@@ -1,9 +1,13 @@
 """Random small systems whose clean form HiGHS can judge, and the disguises that must not change the answer."""
 
+import os
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
+
+# For a longer search, set RTRDFO_LP_CASES=1000.
+SEEDS = range(int(os.environ.get("RTRDFO_LP_CASES", 25)))
 
 
 class System(NamedTuple):
@@ -21,6 +25,19 @@ class System(NamedTuple):
     @property
     def arguments(self):
         return {"A": self.A, "b": self.b, "A_eq": self.A_eq, "b_eq": self.b_eq, "bounds": (self.lower, self.upper)}
+
+    @property
+    def with_senses(self):
+        """The arguments of `feasible`, with every other inequality turned around."""
+        signs = self.signs
+        stack = sparse.vstack if sparse.issparse(self.A) else np.vstack
+        sense = [">=" if sign < 0 else "<=" for sign in signs[: self.b.size]] + ["=="] * self.b_eq.size
+        A, b = sparse.diags_array(signs) @ stack([self.A, self.A_eq]), signs * np.append(self.b, self.b_eq)
+        return {"A": A, "b": b, "sense": sense, "bounds": (self.lower, self.upper)}
+
+    @property
+    def signs(self):
+        return np.append((-1.0) ** np.arange(self.b.size), np.ones(self.b_eq.size))
 
     def highs(self, cost=None):
         cost = np.zeros(self.n) if cost is None else cost

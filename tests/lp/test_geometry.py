@@ -1,15 +1,11 @@
 """The nearest point, conflicts, hidden equalities and the inscribed ball, on random systems beside HiGHS."""
 
-import os
-
 import numpy as np
 import pytest
 from scipy import linalg
 
 from rtrdfo import lp
-from tests.lp.systems import System, disguise, random_system
-
-SEEDS = range(int(os.environ.get("RTRDFO_LP_CASES", 60)))
+from tests.lp.systems import SEEDS, System, disguise, random_system
 
 
 @pytest.fixture(params=["active set", "newton"])
