@@ -19,6 +19,7 @@ __all__ = ["FAMILIES", "Projection", "draw", "rows_needed"]
 
 FAMILIES = ("gaussian", "orthogonal", "rademacher", "achlioptas", "fast")
 _ORTHOGONAL_ROWS = ("orthogonal", "fast")
+_SIGNS = 4
 _BLOCK_ENTRIES = 1 << 20  # the fast transform works on 8 MB at a time, however wide its operand
 
 
@@ -125,15 +126,15 @@ def _unit_variance_entries(family: str, rows: int, n: int, rng: np.random.Genera
 
 
 def sparse_embedding(rows: int, n: int, rng: np.random.Generator) -> Matrix:
-    """A projection with two signs in each column, as a sparse array: applying it costs two passes over the operand.
+    """A projection with four signs in each column, as a sparse array: applying it costs four passes over the operand.
 
     It meets no bound of `rows_needed`, but ``|Px|²`` has the right mean, and a variance of at most ``2 |x|⁴ / rows``
-    if `rows` is even. With one sign a column, two large coordinates would often cancel.
+    if `rows` is a multiple of four. With fewer signs a column, two large coordinates would cancel too often.
     """
-    half = rows // 2
-    places = np.column_stack([rng.integers(half, size=n), rng.integers(half, rows, size=n)])
-    signs = rng.choice([-1.0, 1.0], 2 * n) / math.sqrt(2)
-    return sparse.csc_array((signs, places.ravel(), 2 * np.arange(n + 1)), shape=(rows, n))
+    edges = np.arange(_SIGNS + 1) * rows // _SIGNS
+    places = edges[:-1] + (rng.random((n, _SIGNS)) * np.diff(edges)).astype(np.intp)
+    signs = (rng.integers(2, size=_SIGNS * n, dtype=np.uint8) - 0.5) * (2 / math.sqrt(_SIGNS))
+    return sparse.csc_array((signs, places.ravel(), _SIGNS * np.arange(n + 1)), shape=(rows, n))
 
 
 def rows_needed(
@@ -142,8 +143,8 @@ def rows_needed(
     """Return a number of rows that keeps the squared lengths of ``vectors`` fixed vectors within ``1 ± tolerance``.
 
     That holds for all of them at once, except with probability ``failure``. For the distances among m points, pass
-    ``m * (m - 1) // 2``. The dimension ``n`` is needed only by "fast"; it caps the answer for the families with
-    orthogonal rows, which keep every length exactly at n rows.
+    ``m * (m - 1) // 2``. The dimension ``n`` is needed by "fast", and lowers the answer for "orthogonal". Both
+    keep every length exactly at n rows, so they never need more.
     """
     _check_family(family)
     tolerance = as_probability("tolerance", tolerance)
@@ -153,6 +154,9 @@ def rows_needed(
     rows = math.ceil(math.log(2 / share) / (tolerance**2 / 4 - tolerance**3 / 6))
     if family == "gaussian":
         return 1 + bisect_left(range(1, rows), True, key=lambda k: _gaussian_failure(k, tolerance) <= share)
+    if family == "orthogonal" and n is not None:
+        candidates = range(1, min(rows, n))
+        return 1 + bisect_left(candidates, True, key=lambda k: _orthogonal_failure(k, n, tolerance) <= share)
     if family == "fast":
         if n is None:
             raise ValueError("n: the rows that the fast family needs depend on the dimension; pass n")
@@ -160,12 +164,19 @@ def rows_needed(
         # and half to an unfair sample of coordinates so bounded (Chernoff's).
         peak = 4 * math.log(4 * n / share)
         rows = math.ceil(3 * peak * math.log(4 / share) / tolerance**2)
-    return min(rows, n) if n is not None and family in _ORTHOGONAL_ROWS else rows
+        return min(rows, n)
+    return rows
 
 
 def _gaussian_failure(rows: int, tolerance: float) -> float:
     """The exact chance of distorting one vector: ``rows * |Px|² / |x|²`` is chi-squared."""
     return special.chdtr(rows, rows * (1 - tolerance)) + special.chdtrc(rows, rows * (1 + tolerance))
+
+
+def _orthogonal_failure(rows: int, n: int, tolerance: float) -> float:
+    """The same for a random subspace, whose share of a squared length follows a beta law."""
+    law, mean = (rows / 2, (n - rows) / 2), rows / n
+    return special.betainc(*law, mean * (1 - tolerance)) + special.betaincc(*law, min(1.0, mean * (1 + tolerance)))
 
 
 def _check_family(family: str) -> None:

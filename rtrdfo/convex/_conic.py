@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,7 @@ Restriction: TypeAlias = Callable[[Any], Any]  # from a cvxpy variable to a cons
 
 # The error of an optimal value, for data of unit size: Clarabel's full and reduced tolerances, with a margin.
 _ACCURACY = {"optimal": 1e-7, "optimal_inaccurate": 1e-4}
+_WORST_VIOLATION = 1e-6  # the reduced tolerance would let a point lie farther outside the set
 
 
 class Closest(NamedTuple):
@@ -25,8 +26,11 @@ class Closest(NamedTuple):
 
 def data_scale(A: Matrix, b: Array) -> float:
     """What a residual is measured against: the length of b or, if that is 0, of a typical column of A."""
-    entries = A.data if sparse.issparse(A) else A
-    return float(np.linalg.norm(b) or np.linalg.norm(entries) / math.sqrt(A.shape[1]) or 1.0)
+    return float(np.linalg.norm(b)) or _column_length(A)
+
+
+def _column_length(A: Matrix) -> float:
+    return float(np.linalg.norm(A.data if sparse.issparse(A) else A)) / math.sqrt(A.shape[1]) or 1.0
 
 
 class ConvexSet:
@@ -51,19 +55,23 @@ class ConvexSet:
     def closest(self, A: Matrix, b: Array, scale: float) -> Closest:
         """Minimize ``|Ax - b|``, to an accuracy relative to `scale`."""
         cp = self._cvxpy
-        # The norm, not its square, is minimized, or a residual of 1e-4 would pass for zero.
-        radius = cp.Variable()
-        cone = cp.SOC(radius, (A / scale) @ self._x - b / scale)
-        status = self._solve(radius, [cone])
-        if status not in _ACCURACY:
-            self._fail(status)
-        bound = max(0.0, float(radius.value) - _ACCURACY[status]) * scale
-        return Closest(np.array(self._x.value), bound, np.ravel(cone.dual_value[1]))
+        # x is first taken to be of the size that the equations suggest, and failing that, of order 1.
+        for unit in (scale / _column_length(A), 1.0):
+            gain = scale / unit
+            # The norm, not its square, is minimized, or a residual of 1e-4 would pass for zero.
+            radius = cp.Variable()
+            cone = cp.SOC(radius, (A / gain) @ self._x - b / gain)
+            if (status := self._solve(radius, [cone], unit)) in _ACCURACY:
+                least = gain * float(radius.value)
+                bound = max(0.0, least - _ACCURACY[status] * max(scale, least))
+                return Closest(np.array(self._x.value), bound, np.ravel(cone.dual_value[1]))
+        self._fail(status)
 
     def project(self, point: Array, A: Array, b: Array) -> tuple[Array, Array] | None:
-        """The point nearest to `point` that has ``Ax = b``, with the multipliers of those rows; None if none is found."""
-        equations = A @ self._x == b
-        status = self._solve(self._cvxpy.norm(self._x - point), [equations])
+        """The point nearest to `point` that has ``Ax = b``, and the multipliers of those rows, if one is found."""
+        gain = _column_length(A)
+        equations = (A / gain) @ self._x == b / gain
+        status = self._solve(self._cvxpy.norm(self._x - point), [equations], data_scale(A, b) / gain)
         return (np.array(self._x.value), np.ravel(equations.dual_value)) if status in _ACCURACY else None
 
     def support(self, direction: Array) -> float:
@@ -75,18 +83,24 @@ class ConvexSet:
             self._fail(status)
         return float(direction @ self._x.value)
 
-    def _solve(self, objective: Any, constraints: list[Any]) -> str:
+    def _solve(self, objective: Any, constraints: list[Any], unit: float = 1.0) -> str:
+        """Take the steps of `problem.solve`, less its warning and its exception, for variables of about `unit`."""
         cp = self._cvxpy
         problem = cp.Problem(cp.Minimize(objective), constraints + self._constraints)
-        # These are the steps of `problem.solve`, less its warning and its exception: the callers act on the status.
         options = {"max_threads": 1}
         data, chain, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts=options)
-        solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
+        # Clarabel's tolerances are absolute. In a conic program, scaling the constants scales every variable alike.
+        data["b"] = data["b"] / unit
+        raw = chain.solve_via_data(problem, data, solver_opts=options)
+        solution = chain.invert(raw, inverse)
         if solution.status in _ACCURACY:
+            if raw.r_prim > _WORST_VIOLATION:
+                return "inaccurate"
+            solution.primal_vars = {key: unit * value for key, value in solution.primal_vars.items()}
             problem.unpack(solution)
         return solution.status
 
-    def _fail(self, status: str) -> None:
+    def _fail(self, status: str) -> NoReturn:
         if status.startswith("infeasible") and self._solve(0 * self._x[0], []).startswith("infeasible"):
             raise ValueError("restriction: no point meets it, whatever A and b are")
         raise np.linalg.LinAlgError(f"Clarabel ended with status {status}; scale the variables to be of order 1")

@@ -42,6 +42,10 @@ class Verdict:
     rows: int | None
     failure: float = 0.0
 
+    @property
+    def proved(self) -> bool:
+        return not self.failure
+
     def __bool__(self) -> bool:
         return self.feasible
 
@@ -59,6 +63,7 @@ def feasible(
 ) -> Verdict:
     """Tell whether some x that meets the restriction has ``|Ax - b| <= delta + tol * |b|``.
 
+    Where b is 0, the length of a typical column of A stands in for ``|b|``.
     Every verdict is proved unless `failure` allows a no that is wrong with that probability, which is quicker for a
     tall noisy system. `sketch` forces or forbids trying sketches first, which by default is done where it pays.
     """
@@ -101,7 +106,7 @@ def _sketched_verdicts(
     A, (m, n) = question.A, question.A.shape
     if question.delta:
         rows = unrestricted_rows(n, _NOISY_TOLERANCE, _NOISY_RETRY)
-        if rows + 1 < m and (sketch_pays(A, rows, "sparse") if sketch is None else sketch):
+        if rows + 4 < m and (sketch_pays(A, rows, "sparse") if sketch is None else sketch):
             yield _fit_once(question, rows, failure, rng)
     # Sketched rows and their basis are dense, so a sparse system counts for less than its shape.
     direct_rows = min(m, n) if sketch else A.size / max(m, n)

@@ -11,13 +11,13 @@ from scipy.sparse.linalg import lsmr
 from rtrdfo._checks import as_positive, as_probability
 from rtrdfo._types import Array, Matrix, Seed
 from rtrdfo.convex._conic import ConvexSet, Restriction, data_scale
-from rtrdfo.convex._system import as_system, compress, dense
+from rtrdfo.convex._system import as_system, check_projection, compress, dense
 from rtrdfo.convex._width import sketch_rows, unrestricted_rows
-from rtrdfo.projections import draw, sparse_embedding
+from rtrdfo.projections import FAMILIES, draw, sparse_embedding
 
-_PROJECTIONS = ("sparse", "gaussian")
+_PROJECTIONS = ("sparse", *FAMILIES)
 # Costs in multiplications of a dense Gram matrix, fitted to benchmarks/results/convex.md.
-_EMBEDDING_COST = 100  # of sketching one entry
+_ENTRY_COSTS = {"sparse": 100, "fast": 1000}  # of sketching one entry; a stored projection costs by its rows
 _SPARSE_COST = 200  # of one multiplication between sparse matrices
 
 
@@ -35,6 +35,10 @@ class Fit:
     rows: int | None
     failure: float
 
+    @property
+    def proved(self) -> bool:
+        return not self.failure
+
 
 def least_squares(
     A: Matrix,
@@ -50,14 +54,14 @@ def least_squares(
 ) -> Fit:
     """Minimize ``|Ax - b|`` over the restriction, to within a factor ``1 + tolerance`` but for a chance of `failure`.
 
-    That promise is a theorem for the "gaussian" `projection`, and only measured for the far quicker "sparse" one.
+    That promise is a theorem for the "gaussian" `projection`, and only measured for the far quicker "sparse" one
+    and the other families of `rtrdfo.projections`.
     A `width` from `gaussian_width` below ``sqrt(n)`` saves rows. `sketch` forces or forbids a sketch, which by default
     is used where it pays; none is ever as tall as A.
     """
     A, b = as_system(A, b)
     tolerance, failure = as_positive("tolerance", tolerance), as_probability("failure", failure)
-    if projection not in _PROJECTIONS:
-        raise ValueError(f"projection: expected one of {', '.join(_PROJECTIONS)}, got {projection!r}")
+    check_projection(projection, _PROJECTIONS)
     m, n = A.shape
     widest = math.sqrt(n) if width is None else min(math.sqrt(n), as_positive("width", width, allow_zero=True))
     rows = (
@@ -66,7 +70,7 @@ def least_squares(
         else sketch_rows(widest, tolerance, failure=failure)
     )
     domain = None if restriction is None else ConvexSet(restriction, n)
-    if rows + 1 < m and (sketch_pays(A, rows, projection) if sketch is None else sketch):
+    if rows + 4 < m and (sketch_pays(A, rows, projection) if sketch is None else sketch):
         return sketched_fit(A, b, domain, rows, projection, failure, np.random.default_rng(seed))
     x, bound = _best_fit(A, b, domain)
     residual = float(np.linalg.norm(A @ x - b))
@@ -80,7 +84,7 @@ def sketch_pays(A: Matrix, rows: int, projection: str) -> bool:
         return True  # the conic solver, which dwarfs all else here, gets fewer rows
     entries = A.size
     direct = entries**2 / m * (_SPARSE_COST if sparse.issparse(A) else 1)
-    sketched = entries * (_EMBEDDING_COST if projection == "sparse" else 2 * rows) + rows * n * n
+    sketched = entries * _ENTRY_COSTS.get(projection, 4 * rows) + rows * n * n
     return 1.5 * sketched <= direct
 
 
@@ -88,13 +92,16 @@ def sketched_fit(
     A: Matrix, b: Array, domain: ConvexSet | None, rows: int, projection: str, failure: float, rng: np.random.Generator
 ) -> Fit:
     """Fit in one sketch. Its least residual is at most the best fit's, stretched, which gives the lower bound."""
+    if projection == "sparse":
+        rows += -rows % 4
+        apply = sparse_embedding(rows, len(b), rng).dot
+    else:
+        apply = draw(projection, rows, len(b), rng).apply
     if projection == "gaussian":
-        apply = draw("gaussian", rows, len(b), rng).apply
         squared_stretch = special.chdtri(rows, failure) / rows
     else:
-        rows += rows % 2
-        apply = sparse_embedding(rows, len(b), rng).dot
-        squared_stretch = 1 + math.sqrt(2 / rows * (1 / failure - 1))  # Cantelli's inequality
+        variance = (5 if projection == "fast" else 2) / rows  # of the squared length of a sketched unit vector
+        squared_stretch = 1 + math.sqrt(variance * (1 / failure - 1))  # Cantelli's inequality
     x, bound = _best_fit(dense(apply(A)), apply(b), domain)
     residual = float(np.linalg.norm(A @ x - b))
     return Fit(x, residual, min(bound / math.sqrt(squared_stretch), residual), rows, failure)

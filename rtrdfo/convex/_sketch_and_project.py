@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from rtrdfo._checks import as_count, as_positive, as_vector
 from rtrdfo._types import Array, Matrix, Seed
 from rtrdfo.convex._conic import ConvexSet, Restriction, data_scale
-from rtrdfo.convex._system import as_system
-from rtrdfo.projections import draw
+from rtrdfo.convex._system import as_system, check_projection
+from rtrdfo.projections import FAMILIES, draw
 
 _DEFAULT_ROWS = 32  # a conic solve with this many rows costs about as much as setting it up
 
@@ -33,6 +33,10 @@ class Descent:
     residuals: Array
     certificate: Array | None = None
 
+    @property
+    def proved(self) -> bool:
+        return self.status != "maxiter"
+
 
 def sketch_and_project(
     A: Matrix,
@@ -53,6 +57,7 @@ def sketch_and_project(
     combination of equations that the last step enforced, which keeps the next from undoing it.
     """
     A, b = as_system(A, b)
+    check_projection(projection, FAMILIES)
     m, n = A.shape
     x = np.zeros(n) if x0 is None else as_vector("x0", x0, n)
     rows, maxiter = min(as_count("rows", rows), m), as_count("maxiter", maxiter)
@@ -70,7 +75,8 @@ def sketch_and_project(
             # Rounding can leave a sketch with no exact solution; only one that stays beyond tol proves anything.
             x, bound, multipliers = (domain or ConvexSet(None, n)).closest(image, target, 1.0)
             if bound > tol:
-                return Descent(best, "infeasible", np.array(residuals), basis @ multipliers)
+                certificate = basis @ multipliers / np.linalg.norm(multipliers)
+                return Descent(best, "infeasible", np.array(residuals), certificate)
         else:
             x, multipliers = step
         residual = b - A @ x

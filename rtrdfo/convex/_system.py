@@ -1,6 +1,6 @@
 """A linear system ``Ax = b``, and the shorter one that has the same residual for every x."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,11 @@ def as_system(A: Matrix, b: ArrayLike) -> tuple[Matrix, Array]:
     if 0 in A.shape:
         raise ValueError(f"A: needs a row and a column at least, got shape {A.shape}")
     return A, as_vector("b", b, A.shape[0])
+
+
+def check_projection(projection: str, choices: Sequence[str]) -> None:
+    if projection not in choices:
+        raise ValueError(f"projection: expected one of {', '.join(choices)}, got {projection!r}")
 
 
 def dense(matrix: Matrix) -> Array:

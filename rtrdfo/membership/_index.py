@@ -1,6 +1,6 @@
 """Membership in a finite set that grows: exact, within a radius, and nearest neighbours."""
 
-import math
+import hashlib
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -10,17 +10,17 @@ from scipy.spatial.distance import cdist
 
 from rtrdfo._checks import as_count, as_matrix, as_positive, as_probability
 from rtrdfo._types import Array, Indices, Matrix, Seed
-from rtrdfo.membership._fitting import as_point
+from rtrdfo.membership._rows import EPS, as_point, length
 from rtrdfo.membership._threshold import shrink, stretch
 from rtrdfo.projections import Projection, draw
 
-_SHORT_POINT = 128  # up to this many coordinates, a point's own bytes are a quicker key than its fingerprint
+_SHORT_POINT = 400  # up to this many coordinates, a hash is quicker than the fingerprint
 _DEFAULT_ROWS = 32  # stretches a distance by under 1.7 at the default failure, so that few candidates remain
 # A plain scan is quicker below these sizes; see benchmarks/results/membership.md.
 _SKETCH_FROM_COORDINATES = 128
 _SKETCH_FROM_ENTRIES = 250_000
 _GATHER_SHARE = 0.25  # above this share of the points, scanning them all costs less than copying the candidates
-_ROUNDING = 64 * np.finfo(float).eps  # the error of a sketch, relative to the length of its point
+_ROUNDING = 64 * EPS  # the error of a sketch, relative to the length of its point
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,13 @@ class Proximity:
     distance: float
     failure: float
 
+    @property
+    def proved(self) -> bool:
+        return not self.failure
+
+    def __bool__(self) -> bool:
+        return self.member
+
 
 @dataclass(frozen=True)
 class Neighbours:
@@ -49,6 +56,10 @@ class Neighbours:
     distances: Array
     factor: float
     failure: float
+
+    @property
+    def proved(self) -> bool:
+        return not self.failure
 
 
 class PointIndex:
@@ -66,7 +77,7 @@ class PointIndex:
         self._rows = None if rows is None else as_count("rows", rows)
         self._failure = as_probability("failure", failure)
         rng = np.random.default_rng(seed)
-        self._multipliers = rng.integers(2**64, size=(2, n), dtype=np.uint64) if n > _SHORT_POINT else None
+        self._multipliers = rng.integers(2**64, size=(2, self._n), dtype=np.uint64) if n > _SHORT_POINT else None
         # The projection is drawn on first use, which must not disturb a generator shared with the caller.
         self._projection_seed = int(rng.integers(2**63))
         self._projection: Projection | None = None
@@ -76,6 +87,15 @@ class PointIndex:
 
     def __len__(self) -> int:
         return len(self._numbers)
+
+    @property
+    def points(self) -> Array:
+        """The points, one a row in the order of their numbers, as a read-only view."""
+        if self._points is None:
+            raise ValueError("this index holds no points; create it with keep_points=True")
+        view = self._points.rows
+        view.flags.writeable = False
+        return view
 
     def __contains__(self, point: ArrayLike) -> bool:
         return self.find(point) is not None
@@ -143,13 +163,15 @@ class PointIndex:
 
     def _key(self, vector: Array) -> Hashable:
         normal = vector + 0.0  # -0.0 becomes 0.0
+        key: Hashable
         if self._multipliers is None:
-            return normal.tobytes()
-        key = _fingerprint(normal.view(np.uint64), self._multipliers)
-        holder = None if self._points is None else self._numbers.get(key)
-        if self._points is not None and holder is not None and not np.array_equal(self._points.rows[holder], vector):
-            return (vector + 0.0).tobytes()
-        return key
+            key = hashlib.blake2b(normal.data, digest_size=16).digest()
+        else:
+            key = _fingerprint(normal.view(np.uint64), self._multipliers)
+        if self._points is None or (holder := self._numbers.get(key)) is None:
+            return key
+        # A point whose key is taken by another goes under all its bytes.
+        return key if (self._points.rows[holder] == vector).all() else ((vector + 0.0).tobytes(),)
 
     def _uses_sketch(self) -> bool:
         if self._rows:
@@ -168,7 +190,7 @@ class PointIndex:
         done = len(self._sketches.rows)
         if self._points is not None and done < len(self):
             self._sketches.push(self._sketch(self._points.rows[done:].T).T)
-        return cdist(self._sketch(vector)[None], self._sketches.rows)[0], _ROUNDING * math.sqrt(vector @ vector)
+        return cdist(self._sketch(vector)[None], self._sketches.rows)[0], _ROUNDING * length(vector)
 
     def _distances(self, vector: Array, among: Indices | None = None) -> Array:
         assert self._points is not None
@@ -210,9 +232,9 @@ def _fingerprint(words: Matrix, multipliers: Matrix) -> int:
 
     A row misses a difference whose lowest bit is b with probability 2**(b - 64), so the second reads the upper halves.
     """
-    low = int(np.einsum("i,i", multipliers[0], words))
+    low = int(multipliers[0].dot(words))
     words >>= 32
-    return low | int(np.einsum("i,i", multipliers[1], words)) << 64
+    return low | int(multipliers[1].dot(words)) << 64
 
 
 def _closest_within(numbers: Indices, distances: Array, radius: float, failure: float) -> Proximity:

@@ -1,39 +1,24 @@
 """Membership in a cone or a convex hull, and whether two hulls meet (sections 3.2 and 3.3 of the thesis).
 
-Each is one question of whether a point is a nonnegative combination of rows, which `rtrdfo.lp` can sketch.
+Each is one question of whether a point is a nonnegative combination of rows.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from rtrdfo import lp
-from rtrdfo._checks import as_matrix, as_positive
+from rtrdfo._checks import as_positive
 from rtrdfo._types import Array, Matrix, Seed
-from rtrdfo.membership._fitting import (
-    EPS,
-    as_rows_and_point,
-    fit_nonnegatively,
-    length,
-    normal_direction,
-    row_lengths,
-    unit_rows,
-)
-from rtrdfo.membership._result import Membership
+from rtrdfo.membership._fitting import fit_nonnegatively, normal_direction
+from rtrdfo.membership._result import Attempt, Membership, judge
+from rtrdfo.membership._rows import EPS, as_rows, as_rows_and_point, length, row_lengths, unit, unit_rows
+from rtrdfo.membership._separate import separate
 
-_SKETCH_FROM = 100  # rows and coordinates: nnls is quicker below either; see benchmarks/results/membership.md
+# The direct method is too quick to beat with fewer rows or coordinates; see benchmarks/results/membership.md.
+_SKETCH_FROM = 500
 _SUM_WEIGHT = 1e3  # a penalty this heavy on the sums of weights leaves a distance right to its inverse square
-
-
-class _Attempt(NamedTuple):
-    """Nonnegative weights, and a direction that may separate. `rows` is None if the weights are the best."""
-
-    weights: Array
-    normal: Array | None
-    rows: int | None
 
 
 def in_cone(
@@ -47,16 +32,19 @@ def in_cone(
     generators, target = as_rows_and_point("generators", generators, point)
     allowed = as_positive("tol", tol) * length(target)
     if _tries_sketch(generators, sketch):
-        answer = _judge_cone(generators, target, _sketched(generators, target, seed), allowed)
-        if answer.member or answer.lower_bound > allowed:
+        attempt = separate(generators, target, np.random.default_rng(seed))
+        if attempt and (answer := judge(generators, target, attempt, allowed)).proved:
             return answer
-    return _judge_cone(generators, target, _direct(generators, target, allowed), allowed)
+    return judge(generators, target, _direct(generators, target, allowed), allowed)
 
 
 def in_hull(
     point: ArrayLike, vertices: Matrix, *, tol: float = 1e-8, sketch: bool | None = None, seed: Seed = None
 ) -> Membership:
-    """Tell whether `point` is in the convex hull of the rows of `vertices`: `hulls_meet` with one vertex on one side."""
+    """Tell whether `point` is in the convex hull of the rows of `vertices`.
+
+    `tol` is relative to the distance from the point to the farthest vertex. `sketch` is as in `in_cone`.
+    """
     vertices, target = as_rows_and_point("vertices", vertices, point)
     _require_vertices("vertices", vertices)
     answer = _compare_hulls(target[None], vertices, as_positive("tol", tol), sketch, seed)
@@ -71,62 +59,43 @@ def hulls_meet(
     `weights` holds those of the first set and then those of the second, `residual` leads from the second's point to the
     first's, and `separator` is a unit y with ``y @ (u - v) >= lower_bound`` for all u in the first and v in the second.
     """
-    first = as_matrix("first", first)
-    second = as_matrix("second", second, columns=first.shape[1])
+    first = as_rows("first", first)
+    second = as_rows("second", second, first.shape[1])
     _require_vertices("first", first)
     _require_vertices("second", second)
     return _compare_hulls(first, second, as_positive("tol", tol), sketch, seed)
 
 
 def _require_vertices(name: str, vertices: Matrix) -> None:
-    if 0 in vertices.shape:
-        raise ValueError(f"{name}: a hull needs a vertex with a coordinate at least, got shape {vertices.shape}")
+    if not vertices.shape[0]:
+        raise ValueError(f"{name}: the set is empty; a hull needs a vertex")
 
 
 def _tries_sketch(rows: Matrix, sketch: bool | None) -> bool:
     if sketch is None:
-        return False
+        # The sketch is dense, so sparse rows count by their stored entries.
+        return rows.size >= _SKETCH_FROM * max(rows.shape)
     return sketch and rows.shape[0] > 0
 
 
-def _sketched(generators: Matrix, target: Array, seed: Seed) -> _Attempt:
-    verdict = lp.feasible(generators.T, target, seed=seed)
-    if verdict.feasible:
-        return _Attempt(np.maximum(verdict.x, 0.0), None, verdict.dim)
-    return _Attempt(np.zeros(generators.shape[0]), -verdict.certificate, verdict.dim)
-
-
-def _direct(generators: Matrix, target: Array, allowed: float) -> _Attempt:
+def _direct(generators: Matrix, target: Array, allowed: float) -> Attempt:
     rows, lengths = unit_rows(generators)
     scale = length(target) or 1.0
     weights = scale * fit_nonnegatively(rows, target / scale, allowed / scale / 2)
-    is_near = length(target - weights @ rows) <= allowed / 2
-    return _Attempt(weights / lengths, None if is_near else normal_direction(rows, weights, target), None)
-
-
-def _unit(vector: Array) -> Array:
-    return vector / (length(vector) or 1.0)
-
-
-def _judge_cone(generators: Matrix, target: Array, attempt: _Attempt, allowed: float) -> Membership:
-    weights, normal, rows = attempt
-    residual = target - weights @ generators
-    distance = length(residual)
-    if distance <= allowed or normal is None:
-        return Membership(distance <= allowed, distance, 0.0, weights, residual, None, rows)
-    separator = _unit(normal)
-    bound = distance if rows is None else float(separator @ target)
-    return Membership(False, distance, bound, weights, residual, separator, rows)
+    return Attempt(weights / lengths, normal_direction(rows, weights, target, allowed / 2), None)
 
 
 def _compare_hulls(first: Matrix, second: Matrix, tol: float, sketch: bool | None, seed: Seed) -> Membership:
     hulls = _Hulls(first, second)
     allowed = tol * hulls.radius + hulls.rounding
     if _tries_sketch(hulls.signed, sketch):
-        answer = hulls.judge(_sketched(*hulls.as_cone(1.0), seed), allowed)
-        if answer.member or answer.lower_bound > allowed:
+        attempt = separate(*hulls.as_cone(1.0), np.random.default_rng(seed))
+        if attempt and (answer := hulls.judge(attempt, allowed)).proved:
             return answer
-    generators, target = hulls.as_cone(_SUM_WEIGHT)
+    # A lone vertex at the origin takes no part in the fit, so the sums need no forcing.
+    generators, target = hulls.as_cone(
+        1.0 if first.shape[0] == 1 and not sparse.issparse(hulls.signed) else _SUM_WEIGHT
+    )
     return hulls.judge(_direct(generators, target, allowed / hulls.radius / 2), allowed)
 
 
@@ -153,15 +122,15 @@ class _Hulls:
         generators = sparse.hstack(blocks, format="csr") if sparse.issparse(self.signed) else np.hstack(blocks)
         return generators, np.append(np.zeros(self.signed.shape[1]), [sum_weight, sum_weight])
 
-    def judge(self, attempt: _Attempt, allowed: float) -> Membership:
+    def judge(self, attempt: Attempt, allowed: float) -> Membership:
         sides = self.in_first, ~self.in_first
         parts = [attempt.weights[side] if attempt.weights[side].any() else np.ones(side.sum()) for side in sides]
         weights = np.concatenate([part / part.sum() for part in parts])
         residual = -(weights @ self.signed)
         distance = length(residual)
-        if distance <= allowed:
-            return Membership(True, distance, 0.0, weights, residual, None, attempt.rows)
-        separator = _unit(residual if attempt.normal is None else attempt.normal[:-2])
-        heights = self.signed @ separator
-        gap = -float(sum(heights[side].max() for side in sides))
-        return Membership(False, distance, min(gap, distance), weights, residual, separator, attempt.rows)
+        if distance > allowed:
+            separator = unit(residual if attempt.normal is None else attempt.normal[:-2])
+            heights = self.signed @ separator
+            if (gap := -float(sum(heights[side].max() for side in sides))) > max(allowed, 16 * EPS * self.radius):
+                return Membership(False, distance, min(gap, distance), weights, residual, separator, attempt.rows)
+        return Membership(distance <= allowed, distance, 0.0, weights, residual, None, attempt.rows)

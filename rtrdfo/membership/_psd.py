@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rtrdfo import convex
-from rtrdfo._checks import as_matrix, as_vector
+from rtrdfo._checks import as_matrix, as_positive
 from rtrdfo._types import Matrix, Seed
-from rtrdfo.membership._fitting import length
+from rtrdfo.membership._rows import as_point, length
 from rtrdfo.membership._result import Membership
 
 
@@ -20,11 +20,12 @@ def in_psd_image(
 ) -> Membership:
     """Tell whether some positive semidefinite X has ``trace(matrices[i] @ X) = point[i]``, to ``tol * |point|``.
 
-    The answer's `weights` is the matrix X. Its `separator` y makes ``sum(y[i] * matrices[i])`` negative semidefinite, to
-    the accuracy of the conic solver. Only the symmetric parts of the matrices count.
+    The answer's `weights` is the matrix X. Its `separator` y makes ``sum(y[i] * matrices[i])`` negative semidefinite,
+    to the accuracy of the conic solver. Only the symmetric parts of the matrices count.
     """
+    tol = as_positive("tol", tol)
     flat, order = _flatten(matrices)
-    target = as_vector("point", point, flat.shape[0])
+    target = as_point(point, flat.shape[0])
     unpack = _unpacking(order)
     packed = flat @ unpack
     # The set is a cone, so X can be scaled to be of order 1, as the conic solver needs.
@@ -40,8 +41,6 @@ def in_psd_image(
     residual = target - flat @ weights.ravel()
     if length(residual) <= tol * scale:
         return Membership(True, length(residual), 0.0, weights, residual, None, verdict.rows)
-    if verdict.feasible:
-        raise np.linalg.LinAlgError(f"the conic solver cannot settle membership to tol = {tol:g}; raise it")
     bound = scale * verdict.lower_bound
     return Membership(False, length(residual), bound, weights, residual, verdict.certificate, verdict.rows)
 
@@ -52,6 +51,8 @@ def _flatten(matrices: Iterable[Matrix]) -> tuple[Matrix, int]:
     if not given:
         raise ValueError("matrices: needs at least one")
     order = as_matrix("matrices[0]", given[0]).shape[1]
+    if not order:
+        raise ValueError("matrices[0]: has no entries")
     rows = [as_matrix(f"matrices[{i}]", matrix, order, order).reshape(1, -1) for i, matrix in enumerate(given)]
     if any(map(sparse.issparse, rows)):
         return sparse.vstack([sparse.csr_array(row) for row in rows], format="csr"), order

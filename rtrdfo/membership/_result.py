@@ -1,16 +1,22 @@
-"""The answer that the tests against subspaces, cones and hulls share."""
+"""The answer that the tests against subspaces, cones and hulls share, and the check of its proof."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from rtrdfo._types import Array
+import numpy as np
+
+from rtrdfo._types import Array, Matrix
+from rtrdfo.membership._rows import EPS, length, row_lengths, unit
+
+_RIGHT_ANGLE = 1e-9  # the cosine between a row and a separator that is put down to rounding
 
 
 @dataclass(frozen=True)
 class Membership:
-    """Whether a point lies in a set, with a proof either way that was checked in the full space.
+    """Whether a point lies in a set, with a proof either way that is checked in the full space.
 
-    The true distance to the set lies between `lower_bound` and `distance`. They agree, and the `weights` give the
-    nearest point of the set, unless a sketch settled the question; `rows` is then its size, and otherwise None.
+    The true distance to the set lies between `lower_bound` and `distance`. For a point outside they agree, and
+    `weights` gives the nearest point, unless a sketch settled the question; `rows` is then its size, else None.
 
     Attributes:
         member: whether `distance` is within the tolerance.
@@ -28,5 +34,33 @@ class Membership:
     separator: Array | None
     rows: int | None = None
 
+    @property
+    def proved(self) -> bool:
+        """False only for a no without a separator: the point is so near the set that rounding hides the answer."""
+        return self.member or self.separator is not None
+
     def __bool__(self) -> bool:
         return self.member
+
+
+class Attempt(NamedTuple):
+    """Weights, and a direction that may separate. `rows` is the size of their sketch, or None if they are the best."""
+
+    weights: Array
+    normal: Array | None
+    rows: int | None
+
+
+def judge(generators: Matrix, target: Array, attempt: Attempt, allowed: float, *, span: bool = False) -> Membership:
+    """Find what an attempt proves about the cone of the generators, or about their span."""
+    weights, normal, rows = attempt
+    residual = target - weights @ generators
+    distance = length(residual)
+    if distance > allowed and normal is not None:
+        separator, lengths = unit(normal), row_lengths(generators)
+        heights = generators @ separator
+        bound = min(float(separator @ target), distance)
+        is_clear = bound > max(allowed, 16 * EPS * (length(target) + np.abs(weights) @ lengths))
+        if is_clear and ((np.abs(heights) if span else heights) <= _RIGHT_ANGLE * lengths).all():
+            return Membership(False, distance, bound, weights, residual, separator, rows)
+    return Membership(distance <= allowed, distance, 0.0, weights, residual, None, rows)

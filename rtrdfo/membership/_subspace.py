@@ -6,12 +6,14 @@ from scipy import sparse
 
 from rtrdfo._checks import as_positive
 from rtrdfo._types import Array, Matrix, Seed
-from rtrdfo.membership._fitting import as_rows_and_point, fit_freely, length, normal_direction, row_lengths, unit_rows
-from rtrdfo.membership._result import Membership
+from rtrdfo.membership._fitting import fit_freely, normal_direction
+from rtrdfo.membership._result import Attempt, Membership, judge
+from rtrdfo.membership._rows import as_rows_and_point, length, row_lengths, unit_rows
 from rtrdfo.projections import sparse_embedding
 
 _ORTHOGONAL = 1e-14  # the rounding in a product of unit vectors
 _OVERSAMPLING = 2  # a sketch with twice as many rows as the basis is well conditioned on its span
+_SPARE_ROWS = 8
 # Factoring the whole basis is quicker below these sizes; see benchmarks/results/membership.md.
 _SKETCH_FROM_VECTORS = 100
 _SKETCH_FROM_RATIO = 20
@@ -32,7 +34,12 @@ def in_subspace(
         sketch = not sparse.issparse(basis) and count >= _SKETCH_FROM_VECTORS and n >= _SKETCH_FROM_RATIO * count
     if (weights := _orthonormal_weights(basis, target)) is not None:
         return _from_best_fit(basis, weights, target, allowed)
-    if sketch and 0 < _OVERSAMPLING * count < n and (answer := _in_sketch(basis, target, allowed, seed)) is not None:
+    if (
+        sketch
+        and count
+        and _OVERSAMPLING * count + _SPARE_ROWS < n
+        and (answer := _in_sketch(basis, target, allowed, seed)).proved
+    ):
         return answer
     return _from_best_fit(basis, _best_weights(basis, target), target, allowed)
 
@@ -52,28 +59,19 @@ def _best_weights(basis: Matrix, target: Array) -> Array:
 
 
 def _from_best_fit(basis: Matrix, weights: Array, target: Array, allowed: float) -> Membership:
-    residual = target - weights @ basis
-    distance = length(residual)
-    if distance <= allowed:
-        return Membership(True, distance, 0.0, weights, residual, None)
-    normal = normal_direction(basis, weights, target)
-    return Membership(False, distance, distance, weights, residual, normal / length(normal))
+    normal = normal_direction(basis, weights, target, allowed)
+    return judge(basis, target, Attempt(weights, normal, None), allowed, span=True)
 
 
-def _in_sketch(basis: Matrix, target: Array, allowed: float, seed: Seed) -> Membership | None:
+def _in_sketch(basis: Matrix, target: Array, allowed: float, seed: Seed) -> Membership:
     """A member's weights are the same in the sketch, and a normal of the sketched span lifts to one of the span."""
     count, n = basis.shape
-    rows = _OVERSAMPLING * count
+    rows = _OVERSAMPLING * count + _SPARE_ROWS
     embedding = sparse_embedding(rows, n, np.random.default_rng(seed))
     # Row by row, since SciPy would first copy the transpose of a dense basis.
-    image = basis @ embedding.T if sparse.issparse(basis) else np.array([embedding @ row for row in basis])
-    weights = _best_weights(image, embedding @ target)
-    residual = target - weights @ basis
-    if length(residual) <= allowed:
-        return Membership(True, length(residual), 0.0, weights, residual, None, rows)
-    normal = embedding.T @ normal_direction(image, weights, embedding @ target)
-    normal /= length(normal) or 1.0
-    is_normal = (np.abs(basis @ normal) <= 100 * _ORTHOGONAL * row_lengths(basis)).all()
-    if is_normal and normal @ residual > allowed:
-        return Membership(False, length(residual), float(normal @ residual), weights, residual, normal, rows)
-    return None
+    image = (basis @ embedding.T).toarray() if sparse.issparse(basis) else np.array([embedding @ row for row in basis])
+    shadow = embedding @ target
+    weights = _best_weights(image, shadow)
+    normal = normal_direction(image, weights, shadow, allowed / 4)
+    attempt = Attempt(weights, None if normal is None else embedding.T @ normal, rows)
+    return judge(basis, target, attempt, allowed, span=True)

@@ -9,15 +9,17 @@ from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 from scipy.spatial.distance import cdist
 
-from rtrdfo._checks import as_count, as_matrix, as_positive, as_probability
+from rtrdfo._checks import as_count, as_positive, as_probability
 from rtrdfo._types import Array, Matrix, Seed
+from rtrdfo.membership._rows import as_rows, dense
 from rtrdfo.projections import draw
 
 _MOST_ROWS = 1 << 30  # no sketch this tall could be stored
 _OCTAVES = 64  # shells and net levels are summed over a range of 2**64, more than a double resolves
+_COVER_BLOCK = 256  # candidate centres that share one matrix product
 _ESTIMATOR_ROWS = 256  # moves a distance by about 4%, far less than the factor of 2 between a ball and its cover
 
 
@@ -97,7 +99,7 @@ def doubling_dimension(points: Matrix, *, centres: int = 8, seed: Seed = None) -
     Balls of every scale around `centres` sampled points are covered greedily. The greedy cover errs high and the
     sampling errs low, so this is no bound; the exact value is NP-hard to find. It never exceeds log2 of the size.
     """
-    points = as_matrix("points", points)
+    points = as_rows("points", points)
     centres = as_count("centres", centres)
     size, n = points.shape
     if not size:
@@ -105,22 +107,29 @@ def doubling_dimension(points: Matrix, *, centres: int = 8, seed: Seed = None) -
     rng = np.random.default_rng(seed)
     if n > _ESTIMATOR_ROWS:
         points = np.ascontiguousarray(draw("gaussian", _ESTIMATOR_ROWS, n, rng).apply(points.T).T)
-    elif sparse.issparse(points):
-        points = points.toarray()
+    points = dense(points)
+    points = points / (np.abs(points).max() or 1.0)
     largest = 1
     for centre in rng.choice(size, min(centres, size), replace=False):
         distances = cdist(points[centre, None], points)[0]
         radius = distances.max()
         # A ball with no more points than the largest cover so far cannot need a larger one.
         while radius > 0 and np.count_nonzero(inside := distances <= radius) > largest:
-            largest = max(largest, _greedy_cover(points[inside], radius / 2))
+            largest = max(largest, _greedy_cover((points[inside] - points[centre]) / (radius / 2)))
             radius = min(radius / 2, distances[distances < radius].max())
     return math.log2(largest)
 
 
-def _greedy_cover(points: Array, radius: float) -> int:
+def _greedy_cover(points: Array) -> int:
+    """Count the unit balls that cover points near the origin, centring each on the first point still uncovered."""
     balls = 0
     while len(points):
-        points = points[cdist(points[:1], points)[0] > radius]
-        balls += 1
+        squares = np.einsum("ij,ij->i", points, points)
+        covers = squares[:_COVER_BLOCK, None] + squares - 2 * points[:_COVER_BLOCK] @ points.T <= 1 + 1e-9
+        covered = np.zeros(len(points), dtype=bool)
+        for candidate, reach in enumerate(covers):
+            if not covered[candidate]:
+                covered |= reach
+                balls += 1
+        points = points[~covered]
     return balls
