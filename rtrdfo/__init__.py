@@ -1,6 +1,6 @@
 """Derivative-free minimization with randomly projected trust regions."""
 
-from importlib import import_module, metadata
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from rtrdfo.run.history import History
@@ -32,7 +32,11 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Load on first use what `minimize` does not need."""
     if name == "__version__":
-        return metadata.version(__name__)
+        return import_module("importlib.metadata").version(__name__)
     if name in __all__:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextvars import copy_context
+from functools import partial
 
 import numpy as np
 
@@ -11,56 +13,70 @@ from rtrdfo._types import Array
 from rtrdfo.run.constraints import NO_VALUES, Constraints
 from rtrdfo.run.record import Plan
 from rtrdfo.search.loop import search
-from rtrdfo.search.protocol import Batch, Iteration, Link, Options, Stop, Values
+from rtrdfo.search.protocol import Iteration, Link, Options, Stop, Values
 from rtrdfo.search.region import Region
-
-NO_BATCH = Batch(0, lambda _: NO_VALUES)
 
 
 class Course:
+    point: Callable[[int], Array]  # builds the point at a place of the current batch
+
     def __init__(self, region: Region, options: Options, constraints: Constraints, seed: int, plan: Plan) -> None:
         self.link = Link(plan.maxfev, plan.width)
-        self.batch = NO_BATCH
         self.stop: Stop | None = None
-        self.sent = 0  # evaluations that the search has been sent
+        self.size = 0  # of the current batch
         self.missing = 0  # values that the batch still lacks
-        self.broken = False  # an exception, such as Ctrl-C, passed through the search and ended it
+        self.sent = 0  # evaluations that the search has been sent
+        self.broken = False  # an exception, such as Ctrl-C, has left this out of step with the record
         self._region, self._constraints = region, constraints
         self._steps = search(region, options, self.link, np.random.default_rng([seed, plan.batch - 1]))
+        self._has_begun = False
+        self._at_start: tuple[float, Array] | None = None
         self._fun: list[float] = []
         self._rows: list[Array] = []
+        # NumPy keeps its error state in a context variable. Entering a context is far cheaper than np.errstate.
+        self._quietly = copy_context().run
+        self._quietly(np.seterr, all="ignore")
 
     def fill(self, place: int, fun: float, constraint_values: Array) -> None:
         self._fun[place] = fun
         self._rows[place] = constraint_values
         self.missing -= 1
 
-    def offer(self, x: Array, fun: float, constraint_values: Array) -> None:
+    def offer(self, x: Array, fun: float, maxcv: float, constraint_values: Array) -> None:
         """Pass on an evaluation from elsewhere, unless it lies where the search may not go."""
-        if self._region.contains(x):
+        if maxcv == math.inf:
+            return
+        is_start = not self._has_begun and not self._at_start and np.array_equal(x, self._region.start)
+        if is_start and math.isfinite(fun) and math.isfinite(maxcv):
+            self._at_start = fun, constraint_values
+        else:
             self.link.offered.append((x.copy(), self._values([fun], [constraint_values])))
 
-    def step(self, plan: Plan) -> list[Iteration]:
+    def step(self, maxfev: int, width: int) -> list[Iteration]:
         """Send the batch's values and take the next batch. Returns the iterations that ended meanwhile."""
         link, seen = self.link, len(self.link.iterations)
-        link.maxfev, link.width = plan.maxfev, plan.width
-        self.sent += self.batch.size
-        self.broken = True
-        try:
-            with np.errstate(all="ignore"):
-                if self.batch is NO_BATCH:
-                    self.batch = next(self._steps)
-                else:
-                    self.batch = self._steps.send(self._values(self._fun, self._rows))
-        except StopIteration as end:
-            self.batch, self.stop = NO_BATCH, end.value
-        self.missing = size = self.batch.size
-        self._fun, self._rows = [math.nan] * size, [NO_VALUES] * size
-        self.broken = False
+        link.maxfev, link.width = maxfev, width
+        if not self._has_begun:
+            self._has_begun = True
+            self._send(None)
+            if not self._at_start:
+                return link.iterations[seen:]
+            self.fill(0, *self._at_start)  # the first batch is the start alone, which need not be paid for twice
+        self._send(self._values(self._fun, self._rows))
         return link.iterations[seen:]
+
+    def _send(self, values: Values | None) -> None:
+        self.sent += self.size
+        try:
+            size, point = self._quietly(self._steps.send, values)  # type: ignore[arg-type]
+            self.point = partial(self._quietly, point)
+        except StopIteration as end:
+            size, self.stop = 0, end.value
+        self.missing = self.size = size
+        self._fun, self._rows = [math.nan] * size, [NO_VALUES] * size
 
     def _values(self, fun: Sequence[float], rows: Sequence[Array]) -> Values:
         if self._constraints.members:
-            return Values(np.array(fun), *self._constraints.residuals(rows))
+            return Values(np.array(fun), *self._quietly(self._constraints.residuals, rows))
         nothing = np.empty((len(fun), 0))
         return Values(np.array(fun), nothing, nothing)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from rtrdfo._types import Array
 from rtrdfo.run.constraints import NO_VALUES
-from rtrdfo.run.evaluator import Evaluation, Evaluator, as_value, unstack
+from rtrdfo.run.evaluator import FAILED, Evaluation, Evaluator, as_value, unstack
 from rtrdfo.run.optimizer import Optimizer
 from rtrdfo.run.result import summarize
 from rtrdfo.run.state import Run
 from rtrdfo.run.status import Status
+from rtrdfo.run.warn import warn
 from rtrdfo.run.workers import Pool, open_pool
 
 ARRAY_MEMORY = 32 * 2**20  # bytes of points in one call of a vectorized function
@@ -53,16 +53,20 @@ def drive(
 
 
 def _evaluate_in_turn(run: Run, evaluate: Evaluator) -> None:
-    maxfev = run.settings.maxfev
+    record, maxfev = run.record, run.settings.maxfev
+    row = len(record)
+    is_plain = not (run.replayable or run.constraints or run.progress)
     run.advance()
     while not run.done:
-        waiting, point = run.waiting, run.course.batch.point
+        waiting, point = run.waiting, run.course.point
         while waiting and run.halt is None and run.nfev < maxfev:
             place = waiting.popleft()
             x = point(place)
-            kept = x.copy() if run.needs_points else None
-            _add(run, place, kept, evaluate(x))
-            if run.journal:
+            record.keep(row, x)  # before the objective can change it
+            row += 1
+            evaluation = evaluate(x)
+            if not (is_plain and isinstance(evaluation[0], float) and run.add_ordinary(place, evaluation[0])):
+                _add(run, place, evaluation)
                 run.save()
         run.advance()
 
@@ -71,10 +75,12 @@ def _evaluate_arrays(run: Run, evaluate: Evaluator, most: int) -> None:
     run.advance()
     while not run.done:
         if places := run.take(most):
-            points = np.array([run.course.batch.point(place) for place in places])
-            evaluations = unstack(evaluate(points.copy()), len(places), run.settings.nonlinear)
-            for place, x, evaluation in zip(places, points, evaluations, strict=True):
-                _add(run, place, x, evaluation)
+            points = run.points(places)
+            for row, x in enumerate(points, len(run.record)):
+                run.record.keep(row, x)
+            evaluations = unstack(evaluate(points), len(places), run.settings.nonlinear)
+            for place, evaluation in zip(places, evaluations, strict=True):
+                _add(run, place, evaluation)
             run.save()
         run.advance()
 
@@ -86,21 +92,31 @@ def _evaluate_on(pool: Pool, run: Run) -> None:
     run.advance()
     while flying or (not errors and (not run.done or _round_is_unfinished(run))):
         for place in [] if errors else run.take(_vacancies(run, pool, len(flying))):
-            flying[pool.submit(run.course.batch.point(place))] = place
+            flying[pool.submit(run.course.point(place))] = place
         for future in sorted(wait(flying, WAKE, FIRST_COMPLETED).done, key=flying.__getitem__):
             place = flying.pop(future)
             try:
-                evaluation = pool.collect(future)
+                evaluation = _collect(pool, future, run)
                 if evaluation is None:
-                    flying[pool.submit(run.course.batch.point(place), again=True)] = place
+                    flying[pool.submit(run.course.point(place), again=True)] = place
                 else:
-                    _add(run, place, None, evaluation)
+                    _add(run, place, evaluation)
             except Exception as error:
                 errors[place] = error
         run.save()
         run.advance()
     if errors:
         raise errors[min(errors)]
+
+
+def _collect(pool: Pool, future: Future[Evaluation], run: Run) -> Evaluation | None:
+    try:
+        return pool.collect(future)
+    except pool.deaths:
+        if not run.nfev:  # the fault is more likely the function's or the workers' than the point's
+            raise
+        warn("an evaluation killed each worker that tried it, and counts as failed")
+        return FAILED
 
 
 def _vacancies(run: Run, pool: Pool, flying: int) -> int:
@@ -126,9 +142,9 @@ def _round_is_unfinished(run: Run) -> bool:
     return best.batch == run.batch and run.waiting[0] // run.width <= best.place // run.width
 
 
-def _add(run: Run, place: int, x: Array | None, evaluation: Evaluation) -> None:
+def _add(run: Run, place: int, evaluation: Evaluation) -> None:
     value, returned = evaluation
-    run.add(place, x, as_value(value), run.constraints.join(returned) if len(returned) else NO_VALUES)
+    run.add(place, None, as_value(value), run.constraints.join(returned) if len(returned) else NO_VALUES)
 
 
 def _attach_result(error: BaseException, run: Run) -> None:

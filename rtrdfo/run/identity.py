@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import numbers
+import sys
 from collections.abc import Iterable
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,21 @@ def identify_args(args: tuple[Any, ...]) -> str:
     """Only numbers and arrays count. Other arguments, such as a scratch directory, may differ from job to job."""
     arrays = (np.asarray(arg) for arg in args if isinstance(arg, numbers.Real | np.ndarray))
     return _digest(array for array in arrays if array.dtype.kind in "biuf")
+
+
+def identify_code(fun: object) -> dict[str, str]:
+    """A digest of a plain function's own code, under the name of this Python, since another compiles it otherwise."""
+    code = getattr(fun, "__code__", None)
+    if not isinstance(code, CodeType):
+        return {}
+    return {sys.version.split()[0]: hashlib.sha256(_spell(code).encode()).hexdigest()}
+
+
+def _spell(constant: object) -> str:
+    """Text that depends neither on where the code stands in its file nor on the process."""
+    if isinstance(constant, CodeType):
+        return repr([constant.co_code, constant.co_names, *map(_spell, constant.co_consts)])
+    return ascii(sorted(map(_spell, constant)) if isinstance(constant, frozenset) else constant)
 
 
 def _digest(arrays: Iterable[Any]) -> str:

@@ -13,6 +13,7 @@ from rtrdfo._checks import as_positive
 from rtrdfo._types import Seed
 from rtrdfo.run.drive import drive
 from rtrdfo.run.evaluator import Functions
+from rtrdfo.run.identity import identify_code
 from rtrdfo.run.optimizer import Optimizer
 from rtrdfo.run.settings import as_flag
 from rtrdfo.run.warn import warn
@@ -102,7 +103,7 @@ def minimize(
             if constraint.fun is None:
                 raise TypeError(f"constraints[{constraint.position}].fun: expected a function, got None")
         if run.journal:
-            run.journal.check_objective(getattr(fun, "__qualname__", type(fun).__qualname__), args)
+            run.journal.check_objective(getattr(fun, "__qualname__", type(fun).__qualname__), args, identify_code(fun))
         return drive(optimizer, Functions(fun, args, run.settings.nonlinear), workers, vectorized=vectorized)
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import pickle
-from collections import Counter
 from collections.abc import Callable
+from itertools import islice
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -14,17 +14,19 @@ from scipy.optimize import OptimizeResult
 
 from rtrdfo._checks import as_count
 from rtrdfo._types import Array, Seed
-from rtrdfo.run.given import Given, read_told, read_warm_start
+from rtrdfo.run.given import Given, find_constraint_values, read_given, read_warm_start
 from rtrdfo.run.journal import Journal
 from rtrdfo.run.record import TOLD, WARM, fingerprint
 from rtrdfo.run.result import summarize
 from rtrdfo.run.settings import as_flag, check_settings
+from rtrdfo.run.snapshot import freeze, thaw
 from rtrdfo.run.state import Run
 from rtrdfo.run.warn import warn
 from rtrdfo.run.watch import Callback
 from rtrdfo.search.protocol import Options
 
 ROUNDING = 1e-6  # the relative change that a point suffers in float32, or when printed with %g
+REACH = 4096  # how many points an earlier process may have had out
 
 
 class Optimizer:
@@ -72,11 +74,9 @@ class Optimizer:
             noisy=noisy, model=model, projection=projection, dim=dim, guided=guided, restarts=restarts,
             scale=scale, xtol=xtol, ftol=ftol, ctol=ctol,
         )  # fmt: skip
-        self._width = None if width is None else as_count("width", width)
-        self._run = run = Run(settings, None if callback is None else Callback(callback), as_flag("progress", progress))
-        self._asked: dict[float, list[int]] = {}  # the places of the points that are out, by fingerprint
-        self._told: set[float] | None = None  # the fingerprints of all told points, gathered on first use
-        earlier = [] if warm_start is None else read_warm_start(warm_start, run.record.n, run.constraints)
+        run = Run(settings, None if callback is None else Callback(callback), as_flag("progress", progress))
+        self._attach(run, None if width is None else as_count("width", width))
+        earlier = None if warm_start is None else read_warm_start(warm_start, run.record.n, bool(run.constraints))
         if run.conflict:
             return
         if not np.array_equal(run.region.start, settings.problem.x0):
@@ -84,7 +84,8 @@ class Optimizer:
         try:
             if checkpoint is not None:
                 run.resume(Journal(checkpoint, settings))
-            self._add_warm_start(earlier)
+            if earlier:
+                self._add_warm_start(earlier)
         except BaseException:
             run.close()
             raise
@@ -102,15 +103,19 @@ class Optimizer:
         run, k = self._run, as_count("k", k)
         run.width = self._width or max(run.width, k)
         self._advance()
-        places = [] if run.done else run.take(k)
-        points = self._points(places)
-        for place, x in zip(places, points, strict=True):
-            self._asked.setdefault(fingerprint(x), []).append(place)
+        try:
+            places = [] if run.done else run.take(k)
+            points = run.points(places)
+            self._note_asked(places, points)
+        except BaseException:
+            self._is_torn = True
+            raise
         return points
 
     def pending(self) -> Array:
         """The points that are out: asked for and not yet told. If one is lost, evaluate it again or tell NaN."""
-        return self._points(sorted(self._run.out))
+        self._mend()
+        return self._run.points(sorted(self._run.out))
 
     def tell(self, points: ArrayLike, values: ArrayLike, constraints: ArrayLike | None = None) -> None:
         """Give the values of one point or of several, in any order and grouping. An error changes nothing.
@@ -124,17 +129,22 @@ class Optimizer:
         run = self._run
         if run.conflict:
             raise ValueError("tell: the bounds and linear constraints leave no feasible point; see result().message")
-        if run.started:
+        if run.started or (run.checkpoint and len(run.record)):  # an earlier process may have started it
             self._advance()
-        told = read_told(points, values, constraints, run.record.n, run.constraints)
-        keys = [fingerprint(given.x) for given in told]
-        self._check_unspent(told, keys)
-        for key, (x, fun, constraint_values) in zip(keys, told, strict=True):
-            places = self._asked.get(key)
-            run.add(places.pop(0) if places else TOLD, x, fun, constraint_values)
-            if not places:
-                self._asked.pop(key, None)
-            self._fingerprints().add(key)
+        given = read_given("tell", points, values, constraints, run.record.n)
+        keys = [fingerprint(x) for x in given.points]
+        orphans = self._find_orphans(keys)
+        self._check_unspent(given.points, keys, orphans)
+        found = find_constraint_values("tell", given, range(len(keys)), run)
+        if keys and run.checkpoint and not run.journal:
+            warn(f"tell: checkpoint {run.checkpoint} has been closed, and does not get these values")
+        try:
+            for key, x, fun, constraint_values in zip(keys, given.points, given.fun, found, strict=True):
+                run.add(self._claim(key, orphans), x, fun, constraint_values)
+                self._fingerprints().add(key)
+        except BaseException:
+            self._is_torn = True
+            raise
         run.save()
         if run.started:
             self._advance()
@@ -155,58 +165,100 @@ class Optimizer:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def __getstate__(self) -> bytes:
-        import cloudpickle  # unlike pickle, it takes the lambdas that constraints and callbacks often are
+    def __getstate__(self) -> dict[str, Any]:
+        if self._is_being_pickled:
+            raise pickle.PicklingError("it refers to the optimizer itself")
+        self._mend()
+        self._is_being_pickled = True
+        try:
+            return freeze(self._run) | {"fixed width": self._width}
+        finally:
+            self._is_being_pickled = False
 
-        return cloudpickle.dumps(self.__dict__ | {"_told": None})
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._attach(thaw(state), state["fixed width"])
 
-    def __setstate__(self, state: bytes) -> None:
-        self.__dict__.update(pickle.loads(state))
-        if not self._run.out:  # they are forgotten when a replay departs from the record
-            self._asked.clear()
+    def _attach(self, run: Run, width: int | None) -> None:
+        self._run, self._width = run, width
+        self._asked: dict[float, list[int]] = {}  # the places of the points that are out, by fingerprint
+        self._told: set[float] | None = None  # the fingerprints of all told points, gathered on first use
+        self._is_being_pickled = False
+        self._note_asked(sorted(run.out), run.points(sorted(run.out)))
+        self._is_torn = False  # an exception, such as Ctrl-C, came in the middle of a change
+
+    def _mend(self) -> None:
+        """The record is always whole, and the rest follows from it."""
+        if self._is_torn:
+            self._run.replay()
+            self._attach(self._run, self._width)
 
     def _advance(self) -> None:
         run = self._run
+        self._mend()
         run.advance()
         if run.done and not run.out:
             run.close()
 
-    def _points(self, places: list[int]) -> Array:
-        points = np.empty((len(places), self._run.record.n))
-        for row, place in enumerate(places):
-            points[row] = self._run.course.batch.point(place)
-        return points
+    def _note_asked(self, places: list[int], points: Array) -> None:
+        for place, x in zip(places, points, strict=True):
+            self._asked.setdefault(fingerprint(x), []).append(place)
+
+    def _find_orphans(self, keys: list[float]) -> dict[float, int]:
+        """The places of points that an earlier process asked for, which its checkpoint shows as still waiting."""
+        run, orphans = self._run, {}
+        unknown = set(keys).difference(self._asked) if run.checkpoint else set()
+        for place in islice(run.waiting, REACH):
+            if not unknown:
+                break
+            if (key := fingerprint(run.course.point(place))) in unknown:
+                unknown.remove(key)
+                orphans[key] = place
+        return orphans
+
+    def _claim(self, key: float, orphans: dict[float, int]) -> int:
+        """The place of a point that is being told."""
+        if key in orphans:
+            self._run.waiting.remove(orphans[key])
+            return orphans[key]
+        places = self._asked.pop(key, [TOLD])
+        if places[1:]:
+            self._asked[key] = places[1:]
+        return places[0]
 
     def _fingerprints(self) -> set[float]:
         if self._told is None:
             self._told = set(self._run.record.column("fingerprint").tolist())
         return self._told
 
-    def _check_unspent(self, told: list[Given], keys: list[float]) -> None:
+    def _check_unspent(self, points: Array, keys: list[float], orphans: dict[float, int]) -> None:
         """A point can be told as often as it was asked for, or once if it never was."""
-        seen: Counter[float] = Counter()
+        seen: dict[float, int] = {}
+        unknown = []
         for i, key in enumerate(keys):
-            if seen[key] >= len(self._asked.get(key, ())):
-                if seen[key] or key in self._fingerprints():
+            seen[key] = seen.get(key, 0) + 1
+            if seen[key] > len(self._asked.get(key, ())) + (key in orphans):
+                if seen[key] > 1 or key in self._fingerprints():
                     raise ValueError(f"tell: points[{i}] has been told already; nothing was changed")
-                self._warn_if_rounded(i, told[i].x)
-            seen[key] += 1
+                unknown.append(i)
+        if unknown and self._run.out:
+            self._warn_if_rounded(points, unknown)
 
-    def _warn_if_rounded(self, i: int, x: Array) -> None:
+    def _warn_if_rounded(self, points: Array, unknown: list[int]) -> None:
         """A loop that rounds its points would otherwise wait for ever, with no hint why."""
-        batch = self._run.course.batch if self._run.out else None
-        if batch and any(np.allclose(x, batch.point(place), rtol=5 * ROUNDING, atol=0) for place in self._run.out):
-            warn(
-                f"tell: points[{i}] is close to a point that is out, but not equal, and is added as new data; "
-                "tell points exactly as ask returned them, or the search will go on waiting for them"
-            )
+        out = self.pending()
+        for i in unknown:
+            if np.isclose(points[i], out, rtol=5 * ROUNDING, atol=0).all(axis=1).any():
+                warn(
+                    f"tell: points[{i}] is close to a point that is out, but not equal, and is added as new data; "
+                    "tell points exactly as ask returned them, or the search will go on waiting for them"
+                )
+                return
 
-    def _add_warm_start(self, earlier: list[Given]) -> None:
+    def _add_warm_start(self, earlier: Given) -> None:
         """A journal may hold some of them already, from the call that is being resumed."""
         run = self._run
-        known = set(run.record.column("fingerprint").tolist()) if earlier else ()
-        for x, fun, constraint_values in earlier:
-            if fingerprint(x) not in known:
-                run.add(WARM, x, fun, constraint_values)
-        if earlier:
-            run.save()
+        known = set(run.record.column("fingerprint").tolist())
+        new = [i for i, x in enumerate(earlier.points) if fingerprint(x) not in known]
+        for i, constraint_values in zip(new, find_constraint_values("warm_start", earlier, new, run), strict=True):
+            run.add(WARM, earlier.points[i], earlier.fun[i], constraint_values)
+        run.save()

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import hashlib
 import math
-from array import array
-from typing import Any, NamedTuple
+from struct import Struct
+from typing import NamedTuple
 
 import numpy as np
 
-from rtrdfo._types import Array
+from rtrdfo._types import Array, Indices
 from rtrdfo.run.constraints import NO_VALUES, as_table
 from rtrdfo.run.history import History
 from rtrdfo.search.protocol import Iteration
 
 POINT_MEMORY = 64 * 2**20  # bytes of points in a history: all those of a default budget at n = 100
+LARGE = 5000  # above this n so few would fit that a history keeps only the best
 SMALL = 32  # up to this n a point takes so little room that journals and pickles hold them all
 TOLD, WARM = -1, -2  # in place of an index: a point told without having been asked for, and one of a warm start
 
@@ -31,6 +32,7 @@ class Entry(NamedTuple):
 
 
 FIELDS = len(Entry._fields)
+ENTRY = Struct(f"<{FIELDS}d")
 
 
 class Plan(NamedTuple):
@@ -59,30 +61,26 @@ class Record:
 
     def __init__(self, n: int, ctol: float) -> None:
         self.n, self.ctol = n, ctol
-        self.numbers = array("d")  # the entries, end to end
+        self.entries = bytearray()  # packed, end to end
         self.constraints: dict[int, Array] = {}  # by row
         self.sizes: list[int] | None = None  # how many of those values each nonlinear constraint gives
         self.pinned: list[tuple[int, Array]] = []  # rows whose points are saved, for want of a replay to rebuild them
         self.plans: list[Plan] = []
         self.iterations: list[tuple[int, Iteration]] = []  # each with the batch that followed it
         self.best: Best | None = None
-        self.room = POINT_MEMORY // (8 * n)  # how many points the history takes
-        self._points = np.empty((0, n))
-        self._kept = 0
+        self.room = POINT_MEMORY // (8 * n) if n <= LARGE else 0  # how many points the history takes
+        self.kept = 0  # and how many it has, in the first rows of `points`
+        self.points = np.empty((0, n))
 
     def __len__(self) -> int:
-        return len(self.numbers) // FIELDS
+        return len(self.entries) // ENTRY.size
 
     def __getitem__(self, row: int) -> Entry:
-        batch, place, *rest = self.numbers[FIELDS * row : FIELDS * (row + 1)]
+        batch, place, *rest = np.frombuffer(self.entries[ENTRY.size * row : ENTRY.size * (row + 1)], "<f8").tolist()
         return Entry(int(batch), int(place), *rest)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A replay rebuilds the points, so a pickle need not grow as n times the evaluations."""
-        return self.__dict__ | {"_points": np.empty((0, self.n)), "_kept": 0}
-
     def column(self, field: str) -> Array:
-        return np.array(self.numbers[Entry._fields.index(field) :: FIELDS])
+        return np.frombuffer(self.entries, "<f8")[Entry._fields.index(field) :: FIELDS].astype(float)
 
     def rank(self, batch: int, place: int, fun: float, maxcv: float) -> tuple[float, ...] | None:
         """The rank of an evaluation, if it is the best so far."""
@@ -95,19 +93,17 @@ class Record:
         """Copy a point into the history, if there is room."""
         if row >= self.room:
             return
-        if row >= len(self._points):
+        if row >= len(self.points):
             points = np.empty((min(4 * row + 256, self.room), self.n))
-            points[: self._kept] = self._points[: self._kept]
-            self._points = points
-        if row > self._kept:
-            self._points[self._kept : row] = np.nan
-        self._points[row] = x
-        if row >= self._kept:
-            self._kept = row + 1
+            points[: self.kept] = self.points[: self.kept]
+            self.points = points
+        if row > self.kept:
+            self.points[self.kept : row] = np.nan
+        self.points[row] = x
+        if row >= self.kept:
+            self.kept = row + 1
 
     def history(self) -> History:
-        for row, x in self.pinned:
-            self.keep(row, x)
         place = self.column("place")
         order = np.lexsort((place, self.column("batch")))
         fun, maxcv, seconds = (self.column(field)[order] for field in ("fun", "maxcv", "seconds"))
@@ -128,9 +124,9 @@ class Record:
             iterations=tuple(iteration for _, iteration in self.iterations),
         )
 
-    def _leading_points(self, order: Any) -> Array:
+    def _leading_points(self, order: Indices) -> Array:
         """The points in the given order, up to the first that found no room. They are shared, so read-only."""
-        rows = order[: np.argmax(np.append(order >= self._kept, True))]
-        points = self._points[: rows.size] if np.array_equal(rows, np.arange(rows.size)) else self._points[rows]
+        rows = order[: np.argmax(np.append(order >= self.kept, True))]
+        points = self.points[: rows.size] if np.array_equal(rows, np.arange(rows.size)) else self.points[rows]
         points.flags.writeable = False
         return points

@@ -25,15 +25,15 @@ def replay(record: Record, last_batch: int, begin: Callable[[Plan], Course]) -> 
         if course.missing or course.stop:
             return None
         plan = plans.get(batch, plan)
-        course.step(plan)
+        course.step(plan.maxfev, plan.width)
         for row in rows[batch]:
             entry, constraint_values = record[row], record.constraints.get(row, NO_VALUES)
             if entry.place < 0:
-                course.offer(pinned[row], entry.fun, constraint_values)
+                course.offer(pinned[row], entry.fun, entry.maxcv, constraint_values)
                 continue
-            if entry.place >= course.batch.size:
+            if entry.place >= course.size:
                 return None
-            x = course.batch.point(entry.place)
+            x = course.point(entry.place)
             if fingerprint(x) != entry.fingerprint:
                 return None
             course.fill(entry.place, entry.fun, constraint_values)

@@ -18,7 +18,7 @@ LISTED = 10  # conflicting rows or bounds that a message names
 MESSAGES = {
     Status.CONVERGED: ("converged", ""),
     Status.TARGET: ("reached the target of {target:g}", ""),
-    Status.MAXFEV: ("stopped at the budget of {maxfev} evaluations before converging", "raise maxfev and {go_on}"),
+    Status.MAXFEV: ("stopped at the budget of {maxfev} before converging", "raise maxfev and {go_on}"),
     Status.MAXTIME: ("stopped at the time limit of {maxtime:g} s before converging", "to go on, {go_on}"),
     Status.STALLED: (
         "stalled with no evidence of a minimum",
@@ -30,7 +30,7 @@ MESSAGES = {
     ),
     Status.UNBOUNDED: ("the objective seems to be unbounded below", "check its sign, or add bounds"),
     Status.ALL_FAILED: (
-        "all {nfev} evaluations failed with NaN or infinite values",
+        "every evaluation failed with a NaN or infinite value",
         "check the objective and the constraints at x0",
     ),
     Status.INFEASIBLE: (
@@ -38,9 +38,9 @@ MESSAGES = {
         "check that they can be met, or try another x0 or a larger ctol",
     ),
     Status.CALLBACK: ("stopped by the callback, which raised StopIteration", ""),
-    Status.INTERRUPTED: ("interrupted by Ctrl-C after {nfev} evaluations", "to go on, {go_on}"),
-    Status.ERROR: ("stopped by an exception after {nfev} evaluations", "remove its cause and {go_on}"),
-    Status.RUNNING: ("still running after {nfev} evaluations", "ask for more points"),
+    Status.INTERRUPTED: ("interrupted by Ctrl-C after {nfev}", "to go on, {go_on}"),
+    Status.ERROR: ("stopped by an exception after {nfev}", "remove its cause and {go_on}"),
+    Status.RUNNING: ("still running after {nfev}", "ask for more points"),
 }
 
 
@@ -77,7 +77,7 @@ def _status(run: Run, violation: float) -> Status:
         return Status.ALL_FAILED
     feasible = violation <= run.record.ctol
     # The search's verdict does not cover a better point that it has yet to see.
-    informed = run.settings.options.noisy or run.best_sent is run.record.best
+    informed = run.settings.options.noisy or run.record[run.record.best.row].batch < run.batch
     if stop:
         status = Status[stop.reason.name]
         if not feasible:
@@ -93,8 +93,9 @@ def _describe(run: Run, status: Status, violation: float) -> str:
     settings = run.settings
     stop = run.course.stop if run.started else None
     go_on = f"resume from {run.checkpoint}" if run.checkpoint else "start again from result.x"
-    facts = {"nfev": run.nfev, "maxfev": settings.maxfev, "maxtime": settings.maxtime, "target": settings.target}
-    event, advice = (text.format(go_on=go_on, **facts) for text in MESSAGES[status])
+    facts = {"maxtime": settings.maxtime, "target": settings.target, "go_on": go_on}
+    facts |= {"nfev": _evaluations(run.nfev), "maxfev": _evaluations(settings.maxfev)}
+    event, advice = (text.format(**facts) for text in MESSAGES[status])
     if stop and stop.detail and status.name == stop.reason.name:
         event += f": {stop.detail}"
     elif status is Status.CONVERGED and not stop:
@@ -103,9 +104,14 @@ def _describe(run: Run, status: Status, violation: float) -> str:
     if violation > run.record.ctol:
         clauses.append(f"x is the least infeasible point, and violates a constraint by {violation:.3g}")
     clauses.append(advice)
-    if run.started and run.course.link.noise > 0 and not settings.options.noisy:
-        clauses.append(f"the values carry noise of about {run.course.link.noise:.2g}, so consider noisy=True")
+    if run.started and (noise := run.course.link.noise) > 0:
+        consequence = "fun is an estimate" if settings.options.noisy else "fun may be a lucky one; consider noisy=True"
+        clauses.append(f"the values carry noise of about {noise:.2g}, so {consequence}")
     return "; ".join(filter(None, clauses))
+
+
+def _evaluations(count: int) -> str:
+    return f"{count} evaluation{'' if count == 1 else 's'}"
 
 
 def _describe_conflict(run: Run, rows: list[int], variables: list[int]) -> str:

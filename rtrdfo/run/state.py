@@ -7,7 +7,6 @@ from collections import deque
 from dataclasses import replace
 from pathlib import Path
 from time import monotonic
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from rtrdfo._types import Array
 from rtrdfo.run.constraints import NO_VALUES, Constraints
 from rtrdfo.run.course import Course
 from rtrdfo.run.journal import Journal
-from rtrdfo.run.record import SMALL, WARM, Best, Plan, Record, fingerprint
+from rtrdfo.run.record import ENTRY, SMALL, WARM, Best, Plan, Record, fingerprint
 from rtrdfo.run.replay import replay
 from rtrdfo.run.settings import Settings
 from rtrdfo.run.status import Status
@@ -46,12 +45,16 @@ class Run:
         self.waiting: deque[int] = deque()  # places in the batch that are yet to be handed out
         self.out: set[int] = set()  # and those whose values are awaited
         self.halt: Status | None = None  # a reason to stop other than the budget and the search's own
-        self.best_sent: Best | None = None  # the best evaluation that the search knows of
         self.conflict: tuple[list[int], list[int]] | None = None  # rows and variables that leave no feasible point
         self._origin = monotonic()  # of the run's time, which goes on from a journal's
-        self._deadline = self._origin + settings.maxtime
+        self.deadline = self._origin + settings.maxtime
         self._target = -math.inf if settings.options.noisy else settings.target  # a noisy value proves nothing
-        self._find_region()
+        try:
+            with np.errstate(all="ignore"):
+                self.region = Region(settings.problem, settings.options.scale)
+        except EmptyRegionError as error:
+            self.conflict = [int(row) for row in error.rows], [int(variable) for variable in error.variables]
+            self.halt = Status.EMPTY_REGION
 
     @property
     def done(self) -> bool:
@@ -65,44 +68,67 @@ class Run:
         self.out.update(places)
         return places
 
+    def points(self, places: list[int]) -> Array:
+        points = np.empty((len(places), self.record.n))
+        for row, place in enumerate(places):
+            points[row] = self.course.point(place)
+        return points
+
+    def allows(self, x: Array) -> bool:
+        """Whether a point is within the bounds and linear constraints."""
+        with np.errstate(all="ignore"):
+            return self.region.contains(x)
+
     def add(self, place: int, x: Array | None, fun: float, constraint_values: Array) -> None:
-        """Record an evaluation. `x` is rebuilt if it is None and needed; it is not kept without a copy."""
+        """Record an evaluation. `x` is not kept without a copy; if it is None, it is found again only when needed."""
         record, now = self.record, monotonic()
         row = len(record)
         maxcv = 0.0
         if self.settings.nonlinear:
             maxcv = self.constraints.violation(constraint_values)
             record.constraints[row], record.sizes = constraint_values, self.constraints.sizes
-        if place < 0 and not self.region.contains(x):  # type: ignore[arg-type]
-            maxcv = math.inf
+        if x is not None:
+            record.keep(row, x)
+            if place < 0 and not self.allows(x):
+                maxcv = math.inf
+        elif record.kept <= row < record.room:
+            record.keep(row, self.course.point(place))
         rank = record.rank(self.batch, place, fun, maxcv)
-        if x is None:
-            x = self.course.batch.point(place) if rank or self.needs_points else NO_VALUES
-        record.keep(row, x)
-        record.numbers.fromlist(
-            [self.batch, place, fun, maxcv, now - self._origin, fingerprint(x) if self.replayable else 0.0]
-        )
+        best, key, pins = record.best, 0.0, []
+        if rank or self.replayable:
+            x = x.copy() if x is not None else self._recall(row, place)
+            best = Best(rank, row, x) if rank else best
+            key = fingerprint(x) if self.replayable else key
+            if place < 0 or (self.replayable and record.n <= SMALL):
+                pins.append((row, x))
+
+        # Python delivers Ctrl-C at calls and loops. There is none between these changes, so all are made or none.
+        record.entries += ENTRY.pack(self.batch, place, fun, maxcv, now - self._origin, key)
+        record.pinned += pins
+        record.best = best
         self.nfev += place != WARM
-        if rank:
-            record.best = Best(rank, row, x.copy())
-            if fun <= self._target and maxcv <= record.ctol:
-                self.halt = Status.TARGET
-        if place < 0 or (self.replayable and record.n <= SMALL):
-            record.pinned.append((row, x.copy()))
+
         if place >= 0:
             self.out.discard(place)
             self.course.fill(place, fun, constraint_values)
         elif self.started:
-            self.course.offer(x, fun, constraint_values)
-        if now >= self._deadline and self.halt is None:
+            self.course.offer(pins[0][1], fun, maxcv, constraint_values)
+        if rank and fun <= self._target and not rank[0]:
+            self.halt = Status.TARGET
+        if now >= self.deadline and self.halt is None:
             self.halt = Status.MAXTIME
         if self.progress:
-            self.progress.update(self.nfev, record.best, now)
+            self.progress.update(self.nfev, best, now)
 
-    @property
-    def needs_points(self) -> bool:
-        """Whether `add` has a use for every point, and not only for the best."""
-        return self.replayable or len(self.record) < self.record.room
+    def add_ordinary(self, place: int, fun: float) -> bool:
+        """`add` at half its cost, for a run without fingerprints, constraints or progress. False if more is to do."""
+        record, now = self.record, monotonic()
+        if not (record.best and fun > record.best.rank[1] and now < self.deadline):
+            return False
+        record.entries += ENTRY.pack(self.batch, place, fun, 0.0, now - self._origin, 0.0)
+        self.nfev += 1
+        self.course.fill(place, fun, NO_VALUES)
+        return True
 
     def save(self) -> None:
         if self.journal:
@@ -111,30 +137,54 @@ class Run:
     def advance(self) -> None:
         """Move on to the next batch, if the search has all the values of this one."""
         if self.started and self.course.broken:
-            self._replay()
-        if self.started and (self.course.missing or self.course.stop):
-            return
-        if not self.started and self.done:
+            self.replay()
+        if (self.course.missing or self.course.stop) if self.started else self.done:
             return
         iterations = self._step()
-        self._check_estimate()
+        if self.settings.options.noisy:
+            self._check_estimate()
         if self.callback and self.record.best:
             self._call_back(self.callback, len(iterations))
 
     def resume(self, journal: Journal) -> None:
         """Take up the run that a journal holds, and write to it from now on."""
         self.settings = replace(self.settings, seed=journal.seed)
-        self.record = record = journal.record
+        record = self.record = journal.record
+        self.journal, self.checkpoint = journal, journal.path
+        self.take_up(record, record[len(record) - 1].batch if len(record) else 0)
+
+    def take_up(self, record: Record, batch: int) -> None:
+        """Go on from a record, which has come as far as that batch."""
+        self.record, self.batch = record, batch
         if record.sizes:
             self.constraints.settle(record.sizes)
         if len(record):
-            self.batch = record[len(record) - 1].batch
             self._origin = monotonic() - record[len(record) - 1].seconds
             self.nfev = int(np.count_nonzero(record.column("place") != WARM))
         if record.best and record.best.rank[0] == 0 and record[record.best.row].fun <= self._target:
             self.halt = Status.TARGET
-        self.journal, self.checkpoint = journal, journal.path
-        self._replay()
+        self.replay()
+
+    def replay(self) -> None:
+        """Rebuild the search from the record."""
+        record = self.record
+        # What the search did after its last recorded batch is done again, perhaps with another budget or width.
+        record.plans = [plan for plan in record.plans if plan.batch <= self.batch]
+        record.iterations = [(batch, iteration) for batch, iteration in record.iterations if batch <= self.batch]
+        if self.journal:
+            self.journal.rewind(record)
+        if not record.plans:
+            self.started = False
+            return
+        course = replay(record, self.batch, self._begin)
+        if course is None:
+            self._depart()
+            return
+        told = set(record.column("place")[record.column("batch") == self.batch].tolist())
+        self.out -= told
+        self.waiting = deque(sorted(set(range(course.size)) - told - self.out))
+        self.course, self.started = course, True
+        self._check_estimate()
 
     def answer(self) -> tuple[Array, float, float]:
         """The point to report, with its value and its violation of the nonlinear constraints."""
@@ -159,42 +209,25 @@ class Run:
             finally:
                 journal.close()
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A generator cannot be pickled, so the search is replayed on loading. The clock stands still meanwhile."""
-        state = {key: value for key, value in self.__dict__.items() if key not in ("course", "region")}
-        return state | {"journal": None, "checkpoint": None, "pickled_at": monotonic()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        pause = monotonic() - state.pop("pickled_at")
-        self.__dict__.update(state)
-        self._origin += pause
-        self._deadline += pause
-        self._find_region()
-        self._replay()
-
-    def _find_region(self) -> None:
-        try:
-            with np.errstate(all="ignore"):
-                self.region = Region(self.settings.problem, self.settings.options.scale)
-        except EmptyRegionError as error:
-            self.conflict = [int(row) for row in error.rows], [int(variable) for variable in error.variables]
-            self.halt = Status.EMPTY_REGION
+    def _recall(self, row: int, place: int) -> Array:
+        return self.record.points[row].copy() if row < self.record.kept else self.course.point(place)
 
     def _step(self) -> list[Iteration]:
-        record, fresh = self.record, not self.started
-        sent = 0 if fresh else self.course.sent + self.course.batch.size
-        plan = Plan(self.batch + 1, max(self.settings.maxfev - self.nfev, 0) + sent, self.width, fresh)
+        record, batch, fresh = self.record, self.batch + 1, not self.started
+        # The search counts only what it is sent: neither the points told unasked, nor those before a fresh start.
+        maxfev = max(self.settings.maxfev - self.nfev, 0) + (0 if fresh else self.course.sent + self.course.size)
         if fresh:
-            self.course = self._begin(plan)
-        self.started, self.best_sent = True, record.best
-        iterations = self.course.step(plan)
-        if fresh or plan[1:3] != record.plans[-1][1:3]:
-            record.plans.append(plan)
+            self.course, self.started = self._begin(Plan(batch, maxfev, self.width, fresh)), True
+        course = self.course
+        course.broken = True
+        iterations = course.step(maxfev, self.width)
+        if fresh or maxfev != record.plans[-1].maxfev or self.width != record.plans[-1].width:
+            record.plans.append(Plan(batch, maxfev, self.width, fresh))
         for iteration in iterations:
-            # The search counts neither the evaluations told unasked nor those before a fresh start.
-            record.iterations.append((plan.batch, iteration._replace(nfev=iteration.nfev + self.nfev - sent)))
-        self.batch = plan.batch
-        self.waiting = deque(range(self.course.batch.size))
+            unsent = self.nfev - course.sent
+            record.iterations.append((batch, iteration._replace(nfev=iteration.nfev + unsent) if unsent else iteration))
+        self.batch, self.waiting = batch, deque(range(course.size))
+        course.broken = False
         return iterations
 
     def _begin(self, plan: Plan) -> Course:
@@ -202,36 +235,23 @@ class Run:
         record, settings = self.record, self.settings
         course = Course(self.region, settings.options, self.constraints, settings.seed, plan)
         for row, x in record.pinned:
-            if record[row].batch < plan.batch:
-                course.offer(x, record[row].fun, record.constraints.get(row, NO_VALUES))
+            if (entry := record[row]).batch < plan.batch:
+                course.offer(x, entry.fun, entry.maxcv, record.constraints.get(row, NO_VALUES))
         return course
-
-    def _replay(self) -> None:
-        record = self.record
-        # What the search did after its last recorded batch is done again, perhaps with another budget or width.
-        record.plans = [plan for plan in record.plans if plan.batch <= self.batch]
-        record.iterations = [(batch, iteration) for batch, iteration in record.iterations if batch <= self.batch]
-        if self.journal:
-            self.journal.rewind(record)
-        self.started = False
-        if not record.plans:
-            return
-        course = replay(record, self.batch, self._begin)
-        if course is None:
-            self._depart()
-            return
-        self.course, self.started, self.best_sent = course, True, self.best_sent or record.best
-        told = record.column("place")[record.column("batch") == self.batch]
-        self.waiting = deque(sorted(set(range(course.batch.size)) - set(told.tolist()) - self.out))
-        self._check_estimate()
 
     def _depart(self) -> None:
         """Leave the recorded search, so that the next step begins a new one from what is known."""
-        record = self.record
-        if record.best and record.best.row not in dict(record.pinned):
-            record.pinned.append((record.best.row, record.best.x))
+        record, pinned = self.record, dict(self.record.pinned)
+        known = {record.best.row: record.best.x} if record.best else {}
+        for row in np.flatnonzero(record.column("fingerprint") == fingerprint(self.region.start))[:1].tolist():
+            known[row] = self.region.start.copy()
+        for row, x in known.items():
+            if row not in pinned:
+                record.pinned.append((row, x))
+                record.keep(row, x)
         self.waiting.clear()
         self.out.clear()
+        self.started = False
         warn(
             "the search no longer proposes the recorded points, as happens with another release, BLAS or tolerance; "
             f"all {self.nfev} evaluations are kept, and the run goes on from the best of them"

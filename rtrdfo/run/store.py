@@ -142,7 +142,8 @@ class Store:
         try:
             yield
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode == sqlite3.SQLITE_ERROR:
+            # An error without a code is Python's own, about text that is not UTF-8.
+            if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) == sqlite3.SQLITE_ERROR:
                 raise self.damaged(str(error)) from error
             raise CheckpointError(
                 f"checkpoint {self.path} cannot be used: {error}. What it has recorded is safe; "

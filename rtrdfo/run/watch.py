@@ -24,7 +24,7 @@ class Callback:
     def __init__(self, function: Callable[..., object]) -> None:
         if not callable(function):
             raise TypeError(f"callback: expected a function, got {function!r:.80}")
-        self._function = function
+        self.function = function
         try:
             self._takes_result = set(inspect.signature(function).parameters) == {"intermediate_result"}
         except ValueError:  # some built-in functions have no signature
@@ -33,9 +33,9 @@ class Callback:
     def wants_to_stop(self, x: Array, fun: float, maxcv: float, nfev: int, nit: int) -> bool:
         try:
             if self._takes_result:
-                self._function(intermediate_result=OptimizeResult(x=x.copy(), fun=fun, maxcv=maxcv, nfev=nfev, nit=nit))
+                self.function(intermediate_result=OptimizeResult(x=x.copy(), fun=fun, maxcv=maxcv, nfev=nfev, nit=nit))
             else:
-                self._function(x.copy())
+                self.function(x.copy())
         except StopIteration:
             return True
         return False
@@ -49,9 +49,6 @@ class Progress:
         self._bar: Any = None
         self._due = -math.inf
         self._unshown: tuple[int, Best | None] | None = None
-
-    def __reduce__(self) -> tuple[type[Progress], tuple[int]]:
-        return Progress, (self._maxfev,)
 
     def update(self, nfev: int, best: Best | None, now: float) -> None:
         self._unshown = nfev, best

@@ -13,10 +13,10 @@ from concurrent.futures import Executor, Future
 from typing import Any
 
 from rtrdfo._types import Array
-from rtrdfo.run.evaluator import FAILED, Evaluation, Evaluator
-from rtrdfo.run.warn import warn
+from rtrdfo.run.evaluator import Evaluation, Evaluator
 
 ORPHAN_CHECK = 1.0  # seconds between a worker's checks that its parent still lives
+THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 def check_workers(workers: Any) -> None:
@@ -43,6 +43,8 @@ def open_pool(workers: Any, width: int | None, evaluate: Evaluator) -> Pool | No
 
 class Pool:
     """An executor of the caller's, which is left running."""
+
+    deaths: tuple[type[Exception], ...] = ()  # what `collect` raises for a point that keeps killing its worker
 
     def __init__(self, executor: Any, size: int, evaluate: Evaluator) -> None:
         self.size = size
@@ -71,6 +73,9 @@ class DaskPool(Pool):
     """Dask itself runs a lost worker's points again, and gives up on one that keeps killing workers."""
 
     def __init__(self, client: Any, width: int | None, evaluate: Evaluator) -> None:
+        from distributed import KilledWorker
+
+        self.deaths = (KilledWorker,)
         size = width or sum(client.nthreads().values())
         if not size:
             raise ValueError("workers: the Dask cluster has no workers yet; give width=, or call wait_for_workers")
@@ -78,20 +83,6 @@ class DaskPool(Pool):
         super().__init__(client.get_executor(pure=False), size, evaluate)
         # As a task's result, the function and its data travel once, and survive the loss of any worker.
         self._shipped = client.submit(_identity, _Sealed(evaluate), pure=False)
-        self._has_answered = False
-
-    def collect(self, future: Future[Evaluation]) -> Evaluation | None:
-        from distributed import KilledWorker
-
-        try:
-            evaluation = super().collect(future)
-        except KilledWorker:
-            if not self._has_answered:
-                raise
-            warn("an evaluation killed every Dask worker that tried it, and counts as failed")
-            return FAILED
-        self._has_answered = True
-        return evaluation
 
     def _start(self, x: Array) -> Future[Evaluation]:
         return self._executor.submit(_Sealed.evaluate, self._shipped, x)
@@ -103,7 +94,9 @@ class ProcessPool(Pool):
     def __init__(self, size: int, evaluate: Evaluator) -> None:
         import cloudpickle
         import loky
+        from loky.process_executor import TerminatedWorkerError
 
+        self.deaths = (TerminatedWorkerError,)
         super().__init__(None, loky.cpu_count() if size == -1 else size, evaluate)
         try:
             self._pickled = cloudpickle.dumps(evaluate)
@@ -114,7 +107,9 @@ class ProcessPool(Pool):
             ) from error
         self._idle: list[Any] = []
         self._busy: dict[Future[Evaluation], tuple[Any, bool]] = {}
-        self._has_answered = False
+        # Left alone, each process would start a BLAS thread for every core.
+        is_limited = any(name in os.environ for name in THREAD_LIMITS)
+        self._env = {} if is_limited else dict.fromkeys(THREAD_LIMITS, str(max(loky.cpu_count() // self.size, 1)))
 
     def submit(self, x: Array, again: bool = False) -> Future[Evaluation]:
         import loky
@@ -127,26 +122,20 @@ class ProcessPool(Pool):
             except loky.BrokenProcessPool:  # it was killed while idle
                 executor.shutdown()
         else:
-            executor = loky.ProcessPoolExecutor(1, initializer=_start_worker, initargs=(os.getpid(),))
+            executor = loky.ProcessPoolExecutor(1, initializer=_start_worker, initargs=(os.getpid(),), env=self._env)
             future = executor.submit(_evaluate_in_worker, x, self._pickled)
         self._busy[future] = executor, again
         return future
 
     def collect(self, future: Future[Evaluation]) -> Evaluation | None:
-        from loky.process_executor import TerminatedWorkerError
-
         executor, again = self._busy.pop(future)
-        if not isinstance(future.exception(), TerminatedWorkerError):
+        if isinstance(future.exception(), self.deaths):
+            executor.shutdown()
+            if not again:  # the cause may have lain elsewhere, such as a machine short of memory
+                return None
+        else:
             self._idle.append(executor)
-            self._has_answered = True
-            return future.result()
-        executor.shutdown()
-        if not again:  # the cause may have lain elsewhere, such as a machine short of memory
-            return None
-        if not self._has_answered:
-            return future.result()
-        warn("an evaluation ended its worker process twice, and counts as failed")
-        return FAILED
+        return future.result()
 
     def close(self) -> None:
         for executor, _ in self._busy.values():

@@ -1,0 +1,156 @@
+"""Threads, processes and a Dask cluster."""
+
+import os
+import signal
+import threading
+import time
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.optimize import OptimizeWarning
+
+from rtrdfo import Status, minimize
+from tests.run.support import Spy, assert_same, rosenbrock
+
+X0 = np.zeros(12)
+posix = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+
+
+def portable_rosenbrock():
+    """A closure, which travels by value to workers that cannot import this module."""
+    return lambda x: float((100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum())
+
+
+def dying_once(marker):
+    """Kills the first worker that is given a point other than the start."""
+    fun = portable_rosenbrock()
+
+    def objective(x):
+        if x.any():
+            with suppress(FileExistsError):
+                marker.touch(exist_ok=False)
+                os.kill(os.getpid(), signal.SIGKILL)
+        return fun(x)
+
+    return objective
+
+
+class Shuffler(Executor):
+    """Finishes one of its tasks, at random, whenever the driver waits."""
+
+    def __init__(self, seed, monkeypatch):
+        self.tasks, self.most, self.rng = [], 0, np.random.default_rng(seed)
+        monkeypatch.setattr("rtrdfo.run.drive.wait", self.wait)
+
+    def submit(self, function, *args):
+        self.tasks.append((Future(), function, args))
+        self.most = max(self.most, len(self.tasks))
+        return self.tasks[-1][0]
+
+    def wait(self, *_):
+        future, function, args = self.tasks.pop(self.rng.integers(len(self.tasks)))
+        try:
+            future.set_result(function(*args))
+        except Exception as error:
+            future.set_exception(error)
+        return SimpleNamespace(done={future})
+
+
+@pytest.mark.parametrize("options", [{}, {"target": 11}, {"constraints": {"type": "ineq", "fun": lambda x: 1 - x}}])
+def test_finishing_order_never_changes_the_result(monkeypatch, options):
+    def run(seed):
+        spy, workers = Spy(lambda x: round(rosenbrock(x), 2)), Shuffler(seed, monkeypatch)  # rounding makes ties
+        result = minimize(spy, X0 - 0.1, workers=workers, width=5, seed=0, maxfev=83, **options)
+        assert (len(spy), workers.most, workers.tasks) == (result.nfev, 5, [])
+        return result
+
+    first = run(0)
+    for seed in (1, 2):
+        assert_same(run(seed), first)
+
+
+def test_target_ends_the_run_after_its_round(monkeypatch, simple_search):
+    for seed in range(8):
+        result = minimize(lambda x: -float(x.any()), X0, workers=Shuffler(seed, monkeypatch), width=4, target=-1)
+        assert (result.status, result.nfev, result.history.best) == (Status.TARGET, 5, 1)
+
+
+def test_threads_work_side_by_side_and_are_left_running(simple_search):
+    barrier = threading.Barrier(3, timeout=60)
+
+    def objective(x):
+        if x.any():
+            barrier.wait()
+        return rosenbrock(x)
+
+    with ThreadPoolExecutor(3) as threads:
+        result = minimize(objective, X0, workers=threads, seed=0, maxfev=19)
+        assert threads.submit(int).result() == 0
+    assert_same(result, minimize(rosenbrock, X0, seed=0, maxfev=19))
+
+
+def test_exception_waits_for_the_evaluations_in_flight(monkeypatch, simple_search):
+    spy = Spy(lambda x: 1 / (len(spy) - 2))
+    with pytest.raises(ZeroDivisionError) as caught:
+        minimize(spy, X0, workers=Shuffler(0, monkeypatch), width=4)
+    assert (len(spy), caught.value.partial_result.nfev) == (5, 4)
+
+
+def test_function_that_cannot_travel_is_explained():
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match="pass a ThreadPoolExecutor"):
+        minimize(lambda x: lock.locked(), X0, workers=2)
+
+
+@posix
+class TestProcesses:
+    def test_closures_work_and_a_killed_worker_changes_nothing(self, tmp_path):
+        options = {"seed": 0, "maxfev": 40, "constraints": {"type": "ineq", "fun": lambda x: 1 - x}}
+        result = minimize(dying_once(tmp_path / "died"), X0, workers=2, **options)
+        assert (tmp_path / "died").exists()
+        assert_same(result, minimize(rosenbrock, X0, width=2, **options))
+
+    def test_point_that_always_crashes_is_a_failed_evaluation(self, simple_search):
+        with pytest.warns(OptimizeWarning, match="killed each worker"):
+            result = minimize(lambda x: os._exit(1) if x.any() else 1.0, X0, workers=2, maxfev=2)
+        np.testing.assert_equal(result.history.fun, [1, np.nan])
+
+    def test_ctrl_c_ends_the_workers(self, tmp_path, simple_search, monkeypatch):
+        def objective(x):
+            if x.any():
+                (tmp_path / str(os.getpid())).touch()
+                time.sleep(600)
+            return 1.0
+
+        def wait_or_interrupt(*args):
+            if any(tmp_path.iterdir()):
+                raise KeyboardInterrupt
+            return wait(*args)
+
+        monkeypatch.setattr("rtrdfo.run.drive.wait", wait_or_interrupt)
+        result = minimize(objective, X0, workers=2, width=1)
+        assert (result.status, result.nfev) == (Status.INTERRUPTED, 1)
+        with pytest.raises(ProcessLookupError):
+            os.kill(int(next(tmp_path.iterdir()).name), 0)
+
+
+@posix
+def test_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path)}
+    options = {"seed": 0, "maxfev": 30}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **place
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        result = minimize(dying_once(tmp_path / "died"), X0, workers=client, checkpoint=tmp_path / "run.db", **options)
+        with pytest.raises(ZeroDivisionError):
+            minimize(lambda x: 1 / 0, X0, workers=client, width=2)
+        assert client.submit(int).result() == 0
+    assert (tmp_path / "died").exists()
+    assert_same(result, minimize(rosenbrock, X0, width=2, **options))
