@@ -1,5 +1,7 @@
 """Linear and integer programs by HiGHS. SciPy's wrapper is no use here: it cannot stop HiGHS starting threads."""
 
+import threading
+
 import highspy
 import numpy as np
 from scipy import sparse
@@ -55,7 +57,7 @@ def solve(cost: Array, region: Polyhedron, integers: Mask | None = None, **optio
     if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == highspy.HighsModelStatus.kNotset:
         highs.setOptionValue("threads", 0)
         highs.run()
-    else:
+    elif threading.active_count() == 1:  # its maintainers warn against this while another thread may be solving
         highspy.Highs.resetGlobalScheduler(True)
     status = _STATUS.get(highs.getModelStatus().name, "failed")
     if status == "infeasible" and integers is None and options.get("presolve") == "off":
