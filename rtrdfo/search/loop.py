@@ -1,36 +1,42 @@
-"""The trust-region loop, with a linear surrogate in a box."""
+"""The trust-region loop."""
 
 import numpy as np
 
-from rtrdfo._types import Array
-from rtrdfo.search.protocol import Batch, Iteration, Link, Options, Reason, Search, Stop
+from rtrdfo.search.oracle import Oracle
+from rtrdfo.search.protocol import Link, Options, Search, Stop
+from rtrdfo.search.refine import refine
 from rtrdfo.search.region import Region
+from rtrdfo.search.restarts import Restarts
+from rtrdfo.search.start import begin
+from rtrdfo.search.state import State
+from rtrdfo.search.step import solve_projected
+from rtrdfo.search.survey import second_look, survey
+from rtrdfo.search.walls import Walls
 
 
 def search(region: Region, options: Options, link: Link, rng: np.random.Generator) -> Search[Stop]:
-    x, radius, nfev = region.start, 1.0, 1
-    free = np.flatnonzero(region.lower < region.upper)
-    value = (yield Batch(1, lambda _: region.start.copy())).fun[0]
-    while free.size and radius > options.xtol:
-        ends = np.where(x + 1e-7 <= region.upper, x + 1e-7, np.maximum(x - 1e-7, region.lower))
+    """Yields batches of points, is sent their values, and returns why it stopped."""
+    state = yield from begin(Oracle(region, link, options.ctol), options, rng)
+    if isinstance(state, Stop):
+        return state
+    restarts = Restarts(state)
+    while (yield from restarts.go_on((yield from descend(state)))):
+        pass
+    return restarts.verdict
 
-        def probe(i: int, x: Array = x, ends: Array = ends) -> Array:
-            point = x.copy()
-            point[free[i]] = ends[free[i]]
-            return point
 
-        slope = np.zeros(x.size)
-        slope[free] = ((yield Batch(free.size, probe)).fun - value) / (ends - x)[free]
-        slope[~np.isfinite(slope)] = 0
-        nfev += free.size
-        while radius > options.xtol:
-            trial = np.clip(x - radius * slope / (np.linalg.norm(slope) or 1), region.lower, region.upper)
-            found = (yield Batch(1, lambda _, t=trial: t.copy())).fun[0]  # type: ignore[misc]
-            nfev += 1
-            if found < value:
-                ratio = (found - value) / (slope @ (trial - x))
-                x, value, radius = trial, found, 2 * radius
-                link.iterations.append(Iteration(nfev, value, 0.0, radius, 1, np.nan, 0.0, ratio))
-                break
-            radius /= 3
-    return Stop(Reason.CONVERGED if np.isfinite(value) else Reason.ALL_FAILED)
+def descend(state: State) -> Search[Stop]:
+    fitter, walls = (yield from survey(state)), Walls()
+    while not isinstance(fitter, Stop):
+        state.take_offered()
+        surrogate = yield from fitter.fit(state)
+        proposal = solve_projected(surrogate, state)
+        outcome = yield from refine(proposal, surrogate, state)
+        state.conclude(surrogate, proposal, outcome)
+        yield from walls.watch(state, outcome.failure)
+        if stop := state.reason_to_abandon():
+            return stop
+        fitter = yield from fitter.review(state, proposal, outcome)
+        if isinstance(fitter, Stop):
+            fitter = yield from second_look(state, fitter)
+    return fitter

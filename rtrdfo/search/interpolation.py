@@ -1,0 +1,165 @@
+"""Surrogates for few variables: the quadratic that changes least while it follows the nearest past points."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from rtrdfo._types import Array
+from rtrdfo.search.oracle import Point
+from rtrdfo.search.protocol import Reason, Search, Stop
+from rtrdfo.search.state import POOR, Fitter, Outcome, Proposal, State, Surrogate, norm
+from rtrdfo.search.stationarity import is_stationary
+
+# Prior variances of the linear, quadratic, cubic and quartic terms of the change, at the distance of the near points.
+# The last two absorb what far points would otherwise force on the quadratic.
+LINEAR, CUBIC, QUARTIC = 1e4, 0.03, 2e-3
+NUGGET = 1e-9
+METRIC_POWER = 0.35  # distances are measured in this power of the Hessian
+METRIC_FLOOR = 1e-6
+RADIUS_POWER = 0.2
+UNCERTAIN = 1.0
+POINTS = 5
+OUTLIER = 1e4
+
+
+class Interpolation:
+    def __init__(self, state: State) -> None:
+        n, rows = state.region.n, 1 + state.constraints
+        self._z = state.centre.z  # where the slopes belong
+        self._slopes, self._hessians = np.zeros((rows, n)), np.zeros((rows, n, n))
+        self._stretch = np.eye(n)
+        self._metric = np.ones(n)
+        self._doubts: list[Array] = []  # points to evaluate before the next fit
+        self._started = False
+        self._idle = 0
+
+    def fit(self, state: State) -> Search[Surrogate]:
+        if not self._started:
+            yield from self._start(state)
+        elif self._doubts:
+            for point in (yield from state.oracle.evaluate(self._doubts)):
+                state.adopt(point)
+            self._doubts = []
+        self._interpolate(state)
+        hessians = self._hessians
+        hessian = hessians[0] + np.tensordot(state.multipliers, hessians[1:], 1) if state.constraints else hessians[0]
+        self._update_metrics(hessian)
+        bends = (lambda s: hessians[1:] @ s @ s / 2) if state.constraints else None
+        return Surrogate(self._slopes, hessian / 2, self._metric, bends, dear=False)
+
+    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
+        yield from ()
+        useful = outcome.gain > state.negligible
+        if outcome.ratio > POOR and useful and state.radius > state.resolution:
+            self._idle = 0
+            return self
+        if state.radius <= state.resolution:
+            return Stop(Reason.CONVERGED)
+        if outcome.point.z is not self._z or proposal.gain > 0:
+            self._interpolate(state)
+        self._doubts = self._find_doubts(state, state.link.width)
+        if not self._doubts and proposal.gain <= state.negligible:
+            self._idle += 1
+            if state.radius < 1e-3 and is_stationary(state, self._slopes):
+                return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
+            if self._idle > 2 and state.radius < 1e-4:
+                return Stop(Reason.CONVERGED)
+        return self
+
+    def _start(self, state: State) -> Search[None]:
+        """Two points along each axis, unless earlier ones near the centre already tell as much."""
+        self._started = True
+        region, z = state.region, state.centre.z
+        axes = np.eye(region.n)
+        if region.hull.count:
+            axes = np.linalg.svd(region.hull.tangent(axes))[2][: region.dimension]
+        design = []
+        for step in state.radius * axes:
+            long, short = sorted((region.move(z, step), region.move(z, -step)), key=lambda end: -norm(end - z))
+            if norm(short - z) < 0.3 * norm(long - z):
+                short = region.move(z, 2 * (long - z))
+                short = short if norm(short - long) > 0.3 * norm(long - z) else region.move(z, (long - z) / 2)
+            design += [long, short]
+        points = yield from state.oracle.evaluate(design)
+        for _ in range(3):
+            if not (retries := [(point.z - z) / 5 for point in points if self._is_outlier(point, state)]):
+                break
+            points = yield from state.oracle.step(z, retries)
+        if not state.constraints:
+            for point in list(state.oracle.recent)[-4 * len(design) :]:
+                if norm(point.z - z) <= 2.01 * state.radius and not state.rival:
+                    state.adopt(point)
+
+    @staticmethod
+    def _is_outlier(point: Point, state: State) -> bool:
+        return point.failed
+
+    def _interpolate(self, state: State) -> None:
+        """Kriging of what the last quadratic misses, under a polynomial kernel."""
+        z, values = state.centre
+        self._slopes = self._slopes + self._hessians @ (z - self._z)
+        self._z, k = z, state.region.dimension
+        points = [point for point in list(state.oracle.recent)[-40 * k - 40 :] if point.z is not z and not point.failed]
+        self._covariance = None
+        if not points:
+            return
+        steps = np.array([point.z for point in points]) - z
+        scaled = steps @ self._stretch
+        squares = np.einsum("ij,ij->i", scaled, scaled)
+        near = np.argsort(squares)[np.count_nonzero(squares == 0) :][: POINTS * k + 4]
+        if not near.size:
+            return
+        unit = np.sqrt(squares[near[min(2 * k, near.size) - 1]])
+        steps, scaled, squares = steps[near], scaled[near] / unit, squares[near] / unit**2
+        rises = np.array([points[i].values for i in near]) - values
+        misses = rises - steps @ self._slopes.T - np.einsum("kij,ij->ik", steps @ self._hessians, steps) / 2
+        gram = scaled @ scaled.T
+        kernel = gram * (LINEAR + gram * (1 + gram * (CUBIC + QUARTIC * gram)))
+        variances = NUGGET * (squares**3 + squares**5) + 1e-14 * kernel.diagonal()
+        sizes = np.abs(rises[:, 0]) / squares
+        typical = np.median(sizes)
+        if typical > 0:
+            variances = variances + kernel.diagonal() * (sizes / (OUTLIER * typical)) ** 4
+        kernel.flat[:: near.size + 1] += variances
+        _, solution, failed = lapack.dposv(kernel, np.concatenate([misses, scaled], axis=1))
+        if failed or not np.isfinite(solution).all():
+            return
+        weights, back = solution[:, : values.size].T, scaled @ self._stretch.T / unit
+        self._slopes = self._slopes + LINEAR * weights @ back
+        self._hessians = self._hessians + 2 * (back.T * weights[:, None, :]) @ back
+        self._covariance = scaled, solution[:, values.size :], unit
+
+    def _update_metrics(self, hessian: Array) -> None:
+        values, vectors, failed = lapack.dsyev(hessian)
+        sizes = np.abs(values)
+        if failed or not 0 < sizes.max() < np.inf:
+            return
+        sizes = np.log(np.maximum(sizes / sizes.max(), METRIC_FLOOR))
+        self._stretch = vectors * np.exp(METRIC_POWER * (sizes - sizes.mean()))
+        diagonal = np.log(vectors**2 @ np.exp(sizes))
+        self._metric = np.exp(-RADIUS_POWER * (diagonal - diagonal.mean()))
+
+    def _find_doubts(self, state: State, count: int) -> list[Array]:
+        """Feasible points at the radius, in the directions along which the slope is poorly known."""
+        region, z = state.region, state.centre.z
+        if self._covariance is None:
+            return [region.move(z, state.radius * region.hull.tangent(state.rng.standard_normal(z.size)))]
+        scaled, solved, unit = self._covariance
+        covariance = LINEAR * (np.eye(z.size) - LINEAR * scaled.T @ solved)
+        spread = self._stretch @ covariance @ self._stretch.T
+        # In the metric of the trust region, and along the hull.
+        frame = region.hull.tangent(np.diag(self._metric))
+        variances, vectors = np.linalg.eigh(frame @ spread @ frame.T)
+        doubts = []
+        for variance, vector in zip(variances[::-1], vectors.T[::-1], strict=True):
+            step = state.radius * vector @ frame
+            reach = norm(step @ self._stretch) / unit
+            limit = UNCERTAIN * reach**4 * unit**2
+            if len(doubts) == count or not variance * state.radius**2 > limit:
+                break
+            step *= -1.0 if self._slopes[0] @ step > 0 else 1.0
+            end = region.move(z, step)
+            if norm(end - z) < 0.9 * norm(step):
+                end = max(end, region.move(z, -step), key=lambda end: (end - z) @ spread @ (end - z))
+            if (end - z) @ spread @ (end - z) > 0.1 * limit:
+                doubts.append(end)
+        return doubts

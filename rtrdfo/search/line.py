@@ -1,0 +1,95 @@
+"""A search along one step, by parabolas through the best values."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rtrdfo._types import Array
+from rtrdfo.search.oracle import Point
+from rtrdfo.search.protocol import Search
+from rtrdfo.search.state import State, norm
+
+MAX_TRIALS = 16
+MAX_GROWTH = 8.0  # of the step in one trial
+WORTH = 0.3  # a trial must promise this share of what an evaluation earns on average in the iteration
+LADDER = 1.6  # between trials made side by side
+
+
+class Trial(NamedTuple):
+    t: float
+    merit: float
+    point: Point
+
+
+def search_line(
+    state: State, origin: Point, step: Array, slope: float, bend: Array | None = None
+) -> Search[list[Trial]]:
+    """Trials of ``origin + t step + t² bend`` in order of t, from t = 0."""
+    trials = [Trial(0.0, state.merit(origin.values), origin)]
+    longest, shortest = _limit(state, origin.z, step), state.resolution / norm(step)
+    width, share = state.link.width, WORTH / (state.region.dimension + 10)
+    path: Callable[[float], Array] = (lambda t: t * step) if bend is None else (lambda t: t * step + t * t * bend)
+    t, spread = 1.0, LADDER
+    for attempt in range(MAX_TRIALS):
+        lengths = [t] if width == 1 else _around(t, spread, min(width, MAX_TRIALS), longest)
+        points = yield from state.oracle.step(origin.z, [path(length) for length in lengths])
+        trials += [Trial(t, state.merit(point.values), point) for t, point in zip(lengths, points, strict=True)]
+        trials.sort(key=lambda trial: trial.t)
+        best = min(range(len(trials)), key=lambda i: trials[i].merit)
+        gain = trials[0].merit - trials[best].merit
+        t, promise = _backtrack(trials, slope) if best == 0 else _improve(trials, best, slope)
+        t, spread = min(t, longest), 1 + (LADDER - 1) / min(width, 8)
+        if best == 0:
+            spread = LADDER
+            if t < shortest or -slope * t < state.error:
+                break
+        elif promise < max(share * gain, state.error) or any(abs(t - trial.t) < 1e-3 * t for trial in trials):
+            break
+        elif width > 3 and (attempt or promise < 0.03 * gain) and best < len(trials) - 1:
+            break
+    return trials
+
+
+def _limit(state: State, z: Array, step: Array) -> float:
+    """Rows and walls end the line. Bounds only bend it."""
+    region = state.region
+    limit = math.inf if region.is_box else region.room(z, step)[0]
+    for normal, offset in state.walls:
+        if (rate := normal @ step) > 0:
+            limit = min(limit, (offset - normal @ z) / rate)
+    return max(limit, 1.0)
+
+
+def _around(t: float, spread: float, count: int, longest: float) -> list[float]:
+    return sorted({min(t * spread ** (i - count // 2), longest) for i in range(count)})
+
+
+def _backtrack(trials: list[Trial], slope: float) -> tuple[float, float]:
+    t, rise = trials[1].t, trials[1].merit - trials[0].merit
+    if rise == math.inf:
+        return t / 3, math.inf
+    return t * min(0.5, max(0.1 if len(trials) < 4 else 0.01, -slope * t / (2 * (rise - slope * t)))), math.inf
+
+
+def _improve(trials: list[Trial], best: int, slope: float) -> tuple[float, float]:
+    """The next t, and the gain that it promises over the best trial."""
+    before, (t, merit, _) = trials[best - 1], trials[best]
+    after = trials[best + 1] if best + 1 < len(trials) else None
+    secant = (merit - before.merit) / (t - before.t)
+    # A parabola through the best trial and the two nearest facts. The slope at 0 counts as a trial there.
+    other = trials[max(best - 2, 0)]
+    if after is not None and after.merit < math.inf and after.t - t <= 3 * (t - other.t):
+        bend = ((after.merit - merit) / (after.t - t) - secant) / (after.t - before.t)
+    else:
+        earlier = slope if best == 1 else (before.merit - other.merit) / (before.t - other.t)
+        bend = (secant - earlier) / (t - other.t)
+    derivative = secant + bend * (t - before.t)
+    if not math.isfinite(derivative):
+        return t, 0.0
+    farthest = MAX_GROWTH * t if after is None else (t + after.t) / 2 if after.t < 9 * t else 3 * t
+    move = min(max(-derivative / (2 * bend) if bend > 0 else math.inf, 0.7 * (before.t - t)), farthest - t)
+    promise = -(derivative + bend * move) * move
+    # Creeping up to a failure gains less than finding out where the failures begin.
+    return t + move, promise / 30 if after is not None and after.merit == math.inf else promise

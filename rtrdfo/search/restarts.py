@@ -1,0 +1,75 @@
+"""What follows a descent: another from near the best point, for as long as that keeps paying."""
+
+import numpy as np
+
+from rtrdfo.search.oracle import Point
+from rtrdfo.search.protocol import Reason, Search, Stop
+from rtrdfo.search.state import State
+
+KICKS = (1.0, 0.3, 2.0, 0.1, 4.0)  # how far each variable is moved, in units
+SAME = 1e-6  # of the whole decrease: two descents that end this close in value found one minimum
+PATIENCE = 8  # restarts in a row that may end in other, worse minima
+RETURN_COST = 4  # one that comes back to the same minimum counts as this many
+
+
+class Restarts:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._best: Point | None = None
+        self.verdict = Stop(Reason.STALLED)
+        self._misses = self._count = 0
+        self._many = False  # the function has shown more than one minimum
+
+    def go_on(self, stop: Stop) -> Search[bool]:
+        """Judge the descent that has ended, and move the centre to the start of the next one, if there is to be one."""
+        state = self._state
+        self._judge(stop)
+        oracle, region = state.oracle, state.region
+        assert self._best is not None
+        if not state.options.restarts or stop.reason is Reason.UNBOUNDED or state.random:
+            return False
+        while self._misses < PATIENCE and oracle.remaining > 2 * region.dimension + 5:
+            kick = KICKS[self._count % len(KICKS)] * region.hull.tangent(state.rng.standard_normal(region.n))
+            self._count += 1
+            (point,) = yield from oracle.step(self._best.z, [kick])
+            if not point.failed:
+                state.restart(point, self._best)
+                return True
+            self._misses += 1
+        return False
+
+    def _judge(self, stop: Stop) -> None:
+        state, best = self._state, self._best
+        oracle, end = state.oracle, state.centre
+        if not state.feasible and stop.reason is not Reason.UNBOUNDED:
+            stop = Stop(Reason.INFEASIBLE)
+        lead = 1.0 if best is None else self._lead(end, best)
+        if lead > 0:
+            self._many = best is not None
+            self._best, self.verdict, self._misses = end, stop, 0
+        elif lead == 0:
+            self._misses += RETURN_COST // 2 if self._many else RETURN_COST * (1 + (state.region.dimension > 30))
+            if self.verdict.reason is Reason.STALLED:
+                self.verdict = Stop(Reason.CONVERGED, "a restart ended at the same value")
+        else:
+            self._many, self._misses = True, self._misses + 1
+        assert self._best is not None
+        if oracle.least == oracle.greatest and not state.constraints:
+            self.verdict = Stop(Reason.FLAT)
+        settled = self._best.fun - self._tolerance(self._best)
+        if self.verdict.reason is Reason.CONVERGED and oracle.best and oracle.best.fun < settled and not state.random:
+            self.verdict = Stop(Reason.STALLED)
+        oracle.settle(settled if self.verdict.reason is Reason.CONVERGED else None)
+
+    def _lead(self, end: Point, best: Point) -> float:
+        """By how much one end is better than another, or 0 if they are as good as the same."""
+        state = self._state
+        ours, theirs = (max(state.oracle.maxcv(point.values), state.options.ctol) for point in (end, best))
+        if max(ours, theirs) > state.options.ctol:
+            return 0.0 if abs(theirs - ours) < 1e-3 * theirs else theirs - ours
+        return 0.0 if abs(best.fun - end.fun) <= self._tolerance(best) else best.fun - end.fun
+
+    def _tolerance(self, best: Point) -> float:
+        state = self._state
+        drop = abs(state.first - best.fun)
+        return max(SAME * min(drop, max(abs(best.fun), 1e-3 * drop)), 5 * state.error)

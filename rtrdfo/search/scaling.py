@@ -1,0 +1,37 @@
+"""A unit for each variable, guessed from its start and its bounds."""
+
+import numpy as np
+
+from rtrdfo._types import Array, Mask
+
+BOX_SHARE = 0.2  # a first step crosses this share of a box, so that it fits on one side at least
+LOOSE_BOX = 1e3  # a box this many times wider than the start's size only keeps the variable from running away
+SIMILAR = 8.0  # sizes within this factor of the common one differ by chance, not by their units
+
+
+def guess_units(start: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
+    """The units, and the variables whose unit rests on a small start alone: that may just be a way to write zero."""
+    size, width = np.abs(start), upper - lower
+    median = float(np.median(size[size > 0])) if 2 * np.count_nonzero(size) >= size.size else 1.0
+    common = 1.0 if 1 / SIMILAR**2 < median < SIMILAR else median
+    # Among n numbers of one scale, the least is about 1/n of the others by chance.
+    tiny = (size > 0) & (size < 0.03 * common / size.size)
+    unit = np.where(tiny | (size > SIMILAR * common), size, common)
+    if common > 1:
+        unit = np.where(size < common / SIMILAR**2, np.where(size > 0, size, 1.0), unit)
+    boxed = width < LOOSE_BOX * np.maximum(size, 1.0)
+    unit = np.where(boxed & ~(tiny & (width > LOOSE_BOX * size)), BOX_SHARE * width, unit)
+    if boxed.any():
+        typical = np.median(unit[boxed])
+        unit = np.where(boxed & (unit < 2 * typical) & (unit > typical / 4), typical, unit)
+    return unit, (unit == size) & (unit < np.minimum(1.0, unit.max()) / SIMILAR)
+
+
+def default_units(lower: Array, upper: Array) -> Array:
+    """The units of variables whose start says nothing."""
+    return np.minimum(1.0, BOX_SHARE * (upper - lower))
+
+
+def power_of_two(unit: Array) -> Array:
+    """The nearest power of two. Scaling by one changes no digit, so that bounds hold to the last bit."""
+    return np.exp2(np.clip(np.round(np.log2(unit)), -900, 900))

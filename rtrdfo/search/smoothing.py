@@ -1,0 +1,181 @@
+"""Surrogates for noisy and rugged functions: wide mirrored probes, pooled over iterations by a Kalman filter.
+
+The probes are conjugate under the model's Hessian and all rise by the same amount, so that flat directions get the
+long probes that they need.
+"""
+
+import math
+
+import numpy as np
+
+from rtrdfo._types import Array
+from rtrdfo.search.noise import measure_noise, repeat_centre
+from rtrdfo.search.oracle import Point
+from rtrdfo.search.probes import probe_lines
+from rtrdfo.search.protocol import Reason, Search, Stop
+from rtrdfo.search.secant import Secant
+from rtrdfo.search.state import Fitter, Outcome, Proposal, State, Surrogate, norm
+
+RISE = 30.0  # of a probe, in standard deviations of the noise
+GAIN_RISE = 0.0
+LONGEST = 1.0  # a probe moves each variable by about this many units at most
+CHECKED = 4  # directions that are probed again at half the width, to see how rough the function is
+SHRINK = 0.6
+POLISH = 0.3
+BLUR = 3.0
+MIX = 1
+AGREE = 0.3
+DRIFT = 0.05
+PATIENCE = 40
+
+
+class Smoothing:
+    def __init__(self, state: State, typical: float, spread: float = 0.0) -> None:
+        """`spread` is how far the first probes move each variable, on a rugged function; else the noise sets it."""
+        n = state.region.n
+        self._hessian, self._spread = typical * np.eye(n), spread
+        self._gradient, self._covariance = np.zeros(n), np.empty((0, 0))
+        self._z = state.centre.z
+        self._fits = self._idle = 0
+        self._gain = 0.0
+        self._reserve = min(POLISH * state.oracle.remaining, 20 * n)
+        self._is_smooth = False
+        self._noise = state.noise  # without the ripples
+        self._ripple = 0.0
+        self._level = state.centre.fun
+        state.radius = max(state.radius, math.sqrt(n))
+
+    def fit(self, state: State) -> Search[Surrogate]:
+        if state.random:
+            yield from self._resample(state)
+        elif self._noise and abs(state.centre.fun) < abs(self._level) / 30:
+            yield from measure_noise(state)
+            self._noise, self._level = state.noise, state.centre.fun
+        frame = self._frame(state)
+        count = int(np.clip((state.oracle.remaining - 4) // 2, 1, len(frame)))
+        lengths = np.linalg.norm(frame, axis=1)
+        expected = np.einsum("ij,jk,ik->i", frame, self._hessian, frame, optimize=True) / lengths**2
+        units = frame / lengths[:, None]
+        found = yield from probe_lines(state, state.centre, units.__getitem__, lengths[:count], True, expected[:count])
+        if self._spread:
+            yield from self._check(state, units, found)
+        error = state.noise = max(self._noise, self._ripple)
+        error = max(error, state.error, 1e-150)
+        self._rescale(units, found, expected[:count], error)
+        sound = np.isfinite(found.slopes[:, 0])
+        variances = np.where(np.isfinite(found.curvatures), 0.5, 10.0) * (error / found.offsets) ** 2
+        self._pool(state.centre.z, units[:count][sound], found.slopes[sound, 0], variances[sound])
+        self._fits += 1
+        return Surrogate(self._gradient[None], self._hessian / 2, blur=BLUR * error)
+
+    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
+        n = state.region.n
+        self._gain = max(outcome.gain, 0.0)
+        self._idle = 0 if min(outcome.gain, proposal.gain) > state.error else self._idle + 1
+        if state.random:
+            state.link.estimate = state.region.to_user(state.centre.z), self._level - proposal.gain
+        if self._spread:
+            if norm(state.centre.z - self._z) < self._spread * math.sqrt(n):
+                self._spread *= SHRINK
+            if self._is_smooth or self._spread < 1e-4 or state.oracle.remaining < self._reserve + 2 * n:
+                self._spread = self._ripple = 0.0
+                state.noise = self._noise
+                if not self._noise:
+                    if state.oracle.best and not state.rival:
+                        state.adopt(state.oracle.best)
+                    return Secant(state, float(np.trace(self._hessian)) / n)
+        elif not self._noise:
+            return Secant(state, float(np.trace(self._hessian)) / n)
+        elif self._idle > (PATIENCE if state.random else 3):
+            return Stop(Reason.CONVERGED, "to within the error of the values")
+        yield from ()
+        return self
+
+    def _resample(self, state: State) -> Search[None]:
+        values = (yield from repeat_centre(state, 2 + state.region.n // 10))[:, 0]
+        if values.size > 1:
+            mean = float(values.mean())
+            # Where the value has hardly changed, so has the noise, be it additive or relative.
+            kept = 0.7 if abs(mean - self._level) < 0.3 * abs(mean) + 3 * self._noise else 0.2
+            fall = 1.0 if kept > 0.5 else min(1.0, abs(mean / self._level))
+            self._noise = math.sqrt(kept * (fall * self._noise) ** 2 + (1 - kept) * values.var(ddof=1))
+            self._level = mean
+            state.centre = Point(state.centre.z, np.array([mean]))
+
+    def _frame(self, state: State) -> Array:
+        """One probe for each variable. Those near a bound are probed alone, since they can go only one way."""
+        region, z, n = state.region, state.centre.z, state.region.n
+        values = np.maximum(np.linalg.eigvalsh(self._hessian), 1e-300)
+        rise = max(RISE * self._noise, GAIN_RISE * self._gain, self._spread**2 * n * math.exp(np.log(values).mean()) / 2)
+        longest = LONGEST * math.sqrt(n) * max(1.0, 0.1 * float(np.abs(z).max()))
+        frame = np.diag(np.minimum(np.sqrt(2 * rise / self._hessian.diagonal()), longest))
+        room = np.minimum(z - region.lower, region.upper - z)
+        inner = np.flatnonzero(room > 0.3 * frame.diagonal() / math.sqrt(n))
+        if inner.size > 1 and (self._fits or self._spread):
+            values, vectors = np.linalg.eigh(self._hessian[np.ix_(inner, inner)])
+            block = (vectors * np.minimum(np.sqrt(2 * rise / np.maximum(values, 1e-300)), longest)).T
+            if self._spread or self._fits % MIX == 0:
+                block = np.linalg.qr(state.rng.standard_normal(block.shape))[0] @ block
+            frame[np.ix_(inner, inner)] = np.clip(block, -room[inner], room[inner])
+        return frame
+
+    def _check(self, state: State, units: Array, found) -> Search[None]:
+        """Probe a few directions at half the width and very narrowly, to measure the ripples and to see them end."""
+        chosen = np.flatnonzero(np.isfinite(found.curvatures))[:CHECKED]
+        if not chosen.size:
+            return
+        offsets, slopes = found.offsets[chosen], found.slopes[chosen, 0]
+        half = yield from probe_lines(state, state.centre, units[chosen].__getitem__, offsets / 2, True)
+        narrow = yield from probe_lines(state, state.centre, units[chosen].__getitem__, np.full(chosen.size, 1e-7), False)
+        # For independent errors of variance 1, this difference has variance 2.5.
+        ripple = math.sqrt(np.nanmean(((half.slopes[:, 0] - slopes) * offsets) ** 2) / 2.5)
+        if math.isfinite(ripple):
+            self._ripple = math.sqrt(ripple * self._ripple * SHRINK) if self._ripple else ripple
+        self._is_smooth = np.nanmean((narrow.slopes[:, 0] - slopes) ** 2) < AGREE**2 * np.nanmean(found.slopes**2)
+
+    def _rescale(self, units: Array, found, expected: Array, error: float) -> None:
+        """Stretch the Hessian along each probe toward the curvature that was measured, as far as that is signal."""
+        sound = np.flatnonzero(np.isfinite(found.curvatures))
+        if not sound.size:
+            return
+        ratios = found.curvatures[sound] / expected[sound]
+        doubts = 1.5 * error / (expected[sound] * found.offsets[sound] ** 2)
+        mean = max(float(np.median(ratios)), float(np.median(doubts)) / math.sqrt(sound.size), 0.03)
+        logs = np.log(np.maximum(np.abs(ratios), np.maximum(doubts, 1e-3 * mean)) / mean)
+        signal = max(float(np.mean(logs**2) - np.mean(np.minimum(doubts / mean, 0.7) ** 2)), 1e-4)
+        trust = signal / (signal + (doubts / np.maximum(mean, np.abs(ratios))) ** 2)
+        factors = np.full(len(units), math.sqrt(mean))
+        factors[sound] *= np.exp(trust * logs / 2)
+        stretch = np.linalg.lstsq(units, factors[:, None] * units)[0] if False else np.linalg.solve(units, factors[:, None] * units)
+        hessian = stretch @ self._hessian @ stretch.T
+        self._hessian = (hessian + hessian.T) / 2
+
+    def _pool(self, z: Array, directions: Array, slopes: Array, variances: Array) -> None:
+        """Blend the slopes with those that the model predicted, and learn curvature from the surprise."""
+        hessian, step, n = self._hessian, z - self._z, z.size
+        self._z = z
+        if not slopes.size:
+            return
+        expected = hessian @ step
+        predicted = self._gradient + expected
+        surprise = slopes - directions @ predicted
+        curvatures = np.einsum("ij,ij->i", directions @ hessian, directions)
+        energy, moved = float(np.mean(surprise**2 / curvatures)), float(step @ expected)
+        if self._covariance.size:
+            known = np.einsum("ij,ij->i", directions @ self._covariance, directions) + variances
+            drift = max(energy - float(np.mean(known / curvatures)), DRIFT * moved / n)
+            prior = self._covariance + drift * hessian
+        else:
+            drift, prior = 0.0, 100 * max(energy, float(np.mean(variances / curvatures))) * hessian
+        cross = directions @ prior
+        gain = np.linalg.solve(cross @ directions.T + np.diag(variances), cross).T
+        correction = gain @ surprise
+        self._gradient, self._covariance = predicted + correction, prior - gain @ cross
+        if drift and moved > 0:
+            change = expected + correction * min(1.0, drift / energy / max(np.trace(gain @ directions) / n, 1e-9))
+            seen = float(step @ change)
+            if seen < 0.2 * moved:
+                share = 0.8 * moved / (moved - seen)
+                change, seen = share * change + (1 - share) * expected, 0.2 * moved
+            if drift * n < 100 * moved:
+                self._hessian = hessian + np.outer(change, change / seen) - np.outer(expected, expected / moved)
