@@ -5,14 +5,14 @@
     python -m benchmarks.suites rtrdfo --redo    # rtrdfo's runs afresh, then the page and the picture
     python -m benchmarks.suites page             # only the page and the picture
 
-The runs are kept in the folder given by --results, where `rtrdfo report` can read them too.
+With --suite, that suite's table is printed and nothing is written. The runs are kept in the folder given by --results,
+where `rtrdfo report` can read them too.
 """
 
 from benchmarks._harness import Report  # isort: skip
 
 import argparse
 import random
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -24,10 +24,11 @@ from rtrdfo.bench.solvers import find_solver
 from rtrdfo.bench.suites import SUITES
 from rtrdfo.bench.tables import describe, duel_table, score_table
 from rtrdfo.bench.trial import Job, Limits
-from rtrdfo.report.benchmark_report import score_figure
 
-PICTURE = Path(__file__).parents[1] / "docs" / "scores.png"
+ROOT = Path(__file__).parents[1]
+PICTURE = ROOT / "docs" / "scores.png"
 VARIANTS = ("rtrdfo-linear", "rtrdfo-blind")
+NEVERGRAD = ("NGOpt", "NgIohTuned")
 SEEDS = range(1, 6)
 # The limit is on CPU time. The clock only serves to catch a hang, and must leave room for a busy machine.
 LIMITS = Limits(overhead=60, silence=900)
@@ -60,8 +61,9 @@ NOTE = f"""\
 The [score](../../docs/bench.md#the-score) is the percentage of Moré–Wild cells met, ± its 95% interval across
 {len(SEEDS)} seeds. Each suite's cases are shuffled by a fixed rule and dealt out to the seeds, so the intervals take in
 the choice of cases as well as chance. A lead is paired, case by case; its verdict is "not clear" where its interval
-holds zero. The best peer is chosen afterwards, for each suite. A solver may use {LIMITS.overhead:g} s of CPU time in a
-run."""
+holds zero. The best peer, and the better of nevergrad's optimizers, are chosen afterwards, among those run on each
+suite. A solver may use {LIMITS.overhead:g} s of CPU time in a run; one that is listed under "cut short" met that limit
+at least once, and might score more without it."""
 
 
 def dealt(sample: Sample, seed: int) -> list[str]:
@@ -80,36 +82,61 @@ def jobs(samples: list[Sample], part: str) -> Iterator[Job]:
                 yield from (Job(SUITES[sample.suite], case, seed, find_solver(solver)) for solver in solvers)
 
 
-def headline(standings: Standings, peers: tuple[str, ...]) -> list[str]:
-    best = max(peers, key=lambda peer: standings.score(peer).mean)
+def headline(standings: Standings) -> list[str]:
+    """rtrdfo against the better of nevergrad's optimizers, and against the best of all peers."""
+    peers = sorted((name for name in standings.solvers if not name.startswith("rtrdfo")), key=standings.score)
+    ng, best = [peer for peer in peers if peer in NEVERGRAD][-1], peers[-1]
     duel = standings.duel("rtrdfo", best)
-    scores = [f"{standings.score(solver):.0f}" for solver in ("rtrdfo", "NGOpt", best)]
-    record = f"{duel.wins}–{duel.ties}–{duel.losses}"
-    return [standings.suite, *scores[:2], f"{best}, {scores[2]}", f"{duel.lead:+.0f}", record, duel.verdict]
+    cut = [name for name in standings.solvers if any(run.status == "timeout" for run in standings.runs(name))]
+    return [
+        standings.suite,
+        f"{standings.score('rtrdfo').mean:.0f}",
+        *(f"{standings.score(peer).mean:.0f} ({peer})" for peer in (ng, best)),
+        f"{duel.lead:+.0f}",
+        f"{duel.wins}–{duel.ties}–{duel.losses}",
+        duel.verdict,
+        ", ".join(cut),
+    ]
 
 
-def write_page(results: Results) -> None:
+def add_suite(report: Report, standings: Standings) -> None:
+    suite, scores, duels = SUITES[standings.suite], score_table(standings), duel_table(standings)
+    against = {rival: ["–".join(record), lead] for rival, *record, lead, _ in duels.rows}
+    columns = [*scores.columns, "rtrdfo's wins–ties–losses", "rtrdfo's lead"]
+    rows = [[*row, *against.get(row[0], ["", ""])] for row in scores.rows]
+    note = f"{suite.summary}. Sampled from {len(suite.cases)} cases: {describe(standings)}"
+    if absent := [peer for peer in suite.peers if peer not in standings.solvers]:
+        note += f" Default peers not run here: {', '.join(absent)}."
+    report.table(suite.name, columns, rows, note)
+
+
+def is_complete(standings: Standings, sample: Sample) -> bool:
+    return len(standings.seeds) == len(SEEDS) and {"rtrdfo", *sample.peers} <= set(standings.solvers)
+
+
+def publish(path: Path, samples: list[Sample]) -> None:
+    """Prints the tables. With all the suites, it also writes the page and the picture."""
+    from rtrdfo.report.benchmark_report import score_figure  # here, or the process of every run would import it
+
     report = Report("suites", "rtrdfo against its peers", ["nevergrad", "cma", "coco-experiment", "optiprofiler"])
-    standings = {sample: Standings(results, sample.suite) for sample in SAMPLES}
-    for sample, each in standings.items():
-        if not each.contests or not {"rtrdfo", *sample.peers} <= set(each.solvers):
-            raise SystemExit(f"no page is written, since {sample.suite} lacks the runs of some solver")
-    columns = ["suite", "rtrdfo", "NGOpt", "best peer", "lead over it", "wins–ties–losses", "verdict"]
-    report.table("Scores", columns, [headline(each, sample.peers) for sample, each in standings.items()], NOTE)
-    for sample, each in standings.items():
-        scores, duels = score_table(each), duel_table(each)
-        against = {rival: ["–".join(record), lead] for rival, *record, lead, _ in duels.rows}
-        columns = [*scores.columns, "rtrdfo's wins–ties–losses", "rtrdfo's lead"]
-        rows = [[*row, *against.get(row[0], ["", ""])] for row in scores.rows]
-        report.table(sample.suite, columns, rows, f"{SUITES[sample.suite].summary}. {describe(each)}")
-    report.write()
-    score_figure(results).savefig(PICTURE, dpi=110)
+    results = load(path)
+    ready = [each for sample in samples if is_complete(each := Standings(results, sample.suite), sample)]
+    lacking = [sample.suite for sample in samples if sample.suite not in {each.suite for each in ready}]
+    note = NOTE + (f" Left out, since some of their runs are missing: {', '.join(lacking)}." if lacking else "")
+    columns = ["suite", "rtrdfo", "nevergrad", "best peer", "lead over it", "wins–ties–losses", "verdict", "cut short"]
+    report.table("Scores", columns, [headline(each) for each in ready], note)
+    for each in ready:
+        add_suite(report, each)
+    if ready and len(samples) == len(SAMPLES):
+        report.write()
+        main_runs = (run for each in ready for name in each.solvers if name not in VARIANTS for run in each.runs(name))
+        score_figure(Results(tuple(main_runs), ())).savefig(PICTURE, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", nargs="?", choices=["all", "peers", "rtrdfo", "page"], default="all")
-    parser.add_argument("--results", type=Path, default=Path(tempfile.gettempdir(), "rtrdfo-suites"))
+    parser.add_argument("--results", type=Path, default=ROOT / "results" / "suites")
     parser.add_argument("--suite", action="append", choices=[sample.suite for sample in SAMPLES], help="run only these")
     parser.add_argument("--redo", action="store_true", help="discard the earlier runs of this part")
     parser.add_argument("--jobs", type=int, default=1)
@@ -122,7 +149,7 @@ def main() -> None:
     for number, run in enumerate(execute(todo, ledger, LIMITS, arguments.jobs), start=1):
         print(f"{number}/{len(todo)}", *run.key, run.status, f"{run.final:.6g}", run.message, flush=True)
     if arguments.part != "peers":
-        write_page(load(ledger.path))
+        publish(ledger.path, samples)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,8 @@ __all__ = ["RTRDFO"]
 
 _FAILED_LOSS = 5e20  # what nevergrad passes on in place of NaN, infinity or anything larger
 _SPARE_SIGMAS = 0.1  # the spread of the points that keep idle workers busy
+_PATIENCE = 10  # rounds of such points, after which those that the search waits for are taken to be lost
+_OPTIONS = ("model", "projection", "dim", "guided", "noisy")
 
 
 @ng.optimizers.registry.register
@@ -27,7 +29,8 @@ class RTRDFO(ng.optimizers.base.Optimizer):
     """Takes the place of any nevergrad optimizer, on a parametrization without integers or choices.
 
     It starts at the parametrization's value, takes first steps of the size of its sigma, keeps to its bounds, and draws
-    its seed from its `random_state`. `options` go to `rtrdfo.Optimizer`, as `model="linear"` does.
+    its seed from its `random_state`. The `options` are `model`, `projection`, `dim`, `guided` and `noisy`, as in
+    `rtrdfo.minimize`.
     """
 
     def __init__(self, parametrization: Any, budget: int | None = None, num_workers: int = 1, **options: Any) -> None:
@@ -35,24 +38,38 @@ class RTRDFO(ng.optimizers.base.Optimizer):
         traits = ng.p.helpers.analyze(self.parametrization)
         if not (traits.continuous and traits.deterministic):
             raise ValueError("parametrization: RTRDFO needs continuous variables, but it has integers or choices")
+        for name in options:
+            if name not in _OPTIONS:
+                raise TypeError(f"{name}: is no option of RTRDFO, which takes {', '.join(_OPTIONS)}")
+        Optimizer(np.zeros(self.dimension), seed=0, **options)  # a bad value is to fail here, not at the first `ask`
         self._penalize_cheap_violations = True  # else the search would wait for the points that nevergrad drops
         self._options = {"noisy": not self.parametrization.function.deterministic, "scale": 1.0} | options
         self._lower, self._upper = np.hstack(list(map(_bounds, ng.p.helpers.list_data(self.parametrization))))
-        self._out: dict[str, Array] = {}  # as the search gave them: the way through a candidate rounds them
+        # Each point as it was made, since the way through a candidate rounds it, and whether it is a spare one.
+        self._out: dict[str, tuple[Array, bool]] = {}
         self._search: Optimizer | None = None
+        self._spares_told = 0
 
     def _internal_ask_candidate(self) -> Any:
         search = self._live_search()
         points = search.ask()
+        if not len(points) and self._spares_told > _PATIENCE * self.num_workers:
+            # nevergrad lets a candidate go untold, which would leave the search waiting for ever.
+            lost = search.pending()
+            search.tell(lost, np.full(len(lost), math.nan))
+            points = self._live_search().ask()
+        if len(points):
+            self._spares_told = 0
         x = points[0] if len(points) else self._spare_point(search.result().x)
         candidate = self.parametrization.spawn_child().set_standardized_data(x)
-        self._out[candidate.uid] = x
+        self._out[candidate.uid] = (x, not len(points))
         return candidate
 
     def _internal_tell_candidate(self, candidate: Any, loss: float) -> None:
-        x = self._out.pop(candidate.uid, None)
+        x, spare = self._out.pop(candidate.uid, (None, False))
         if x is None:
             x = candidate.get_standardized_data(reference=self.parametrization)
+        self._spares_told += spare
         with suppress(ValueError):  # nevergrad lets a point be told twice, and its archive keeps the second value
             self._current_search().tell(x, loss if loss < _FAILED_LOSS else math.nan)
 

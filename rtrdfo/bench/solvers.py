@@ -78,15 +78,25 @@ def _nevergrad(case: Case, seed: int, *, name: str) -> Array:
     import nevergrad as ng
 
     free = _FreeVariables(case)
-    array = ng.p.Array(init=free.x0).set_mutation(sigma=free.step)
-    # With an infinite bound NGOpt asks for NaN, so there the bounds are kept by clipping alone.
-    if np.isfinite([free.lower, free.upper]).all():
-        array.set_bounds(free.lower, free.upper)
-    array.random_state = np.random.RandomState(seed)
-    array.function.deterministic = not case.noisy
-    optimizer = ng.optimizers.registry[name](array, budget=case.budget)
-    violations = [lambda x: case.violation(free.whole(x)) - FEASIBLE] if case.constraints else None
-    return free.whole(optimizer.minimize(lambda x: case.fun(free.whole(x)), constraint_violation=violations).value)
+    # An array has a bound for all its entries or for none: with an infinite one, NGOpt asks for NaN.
+    sides = np.isfinite([free.lower, free.upper]).T
+    kinds = np.unique(sides, axis=0)
+    groups = [np.flatnonzero((sides == kind).all(axis=1)) for kind in kinds]
+    arrays = [ng.p.Array(init=free.x0[group]).set_mutation(sigma=free.step[group]) for group in groups]
+    for array, group, (below, above) in zip(arrays, groups, kinds, strict=True):
+        if below or above:
+            array.set_bounds(free.lower[group] if below else None, free.upper[group] if above else None)
+    order = np.argsort(np.concatenate(groups))
+
+    def point(value: Any) -> Array:
+        return free.whole(value if len(arrays) == 1 else np.concatenate(value)[order])
+
+    space = arrays[0] if len(arrays) == 1 else ng.p.Tuple(*arrays)
+    space.random_state = np.random.RandomState(seed)
+    space.function.deterministic = not case.noisy
+    optimizer = ng.optimizers.registry[name](space, budget=case.budget)
+    violations = [lambda value: case.violation(point(value)) - FEASIBLE] if case.constraints else None
+    return point(optimizer.minimize(lambda value: case.fun(point(value)), constraint_violation=violations).value)
 
 
 def _cma(case: Case, seed: int) -> Array:

@@ -135,10 +135,10 @@ def _cutest_suite(kind: str, limits: str, names: Iterable[str]) -> Suite:
 
 def _quick() -> Suite:
     cases: Cases = {
-        f"{name}-{n}": partial(families.smooth, name, n, "rotated", 25 * n)
+        f"{name}-{n}": partial(families.smooth, name, n, "rotated", 20 * n)
         for name, n in product(("liarwhd", "raydan", "wood"), (12, 60))
     }
-    summary = "3 rotated functions; 25n evaluations; n = 12 and 60"
+    summary = "3 rotated functions; 20n evaluations; n = 12 and 60"
     return Suite("quick", summary, cases, default_peers(60, constrained=False), seeds=3)
 
 

@@ -22,25 +22,36 @@ Source: TypeAlias = Results | str | os.PathLike[str]
 
 _SMALLEST_GAP = 1e-10  # a logarithmic axis has no zero, so smaller gaps are drawn here
 _CURVE_POINTS = 200
+_BAR_SPACING = 0.1  # the share of the axis over which the solvers at one size are spread
 _MISSING = 1e300  # stands for infinity in quantiles, which would interpolate that to NaN
 
 
 def plot_convergence(results: Source, case: str, *, suite: str | None = None, ax: Axes | None = None) -> Axes:
-    """The share of the first gap that is left, against evaluations: its median and quartiles over the seeds."""
+    """The share of the first gap that is left, against evaluations: its median and quartiles over the seeds.
+
+    A cross marks where a run failed.
+    """
     view = _View(results, suite)
     contests = [contest for contest in view.standings.contests if contest.case == case]
     if not contests:
         raise ValueError(f"case: no results for {case!r}; there are {', '.join(view.standings.cases) or 'none'}")
     ax = prepared(ax)
     counts = np.unique(np.linspace(0, max(contest.facts.budget for contest in contests), _CURVE_POINTS).round())
-    for solver, style in view.lines():
-        low, median, high = _quartiles(np.array([_gaps(contest, solver, counts) for contest in contests]))
-        ax.plot(counts, median, **style, markevery=view.marks(solver, counts.size))
-        ax.fill_between(counts, low, high, color=style["color"], alpha=0.15, linewidth=0)
     if all(math.isinf(contest.least) for contest in contests):
         remark(ax, "no feasible value")
+    elif not any(_way(contest) for contest in contests):
+        remark(ax, "no solver improved\non the start")
     else:
+        for solver, style in view.lines():
+            low, median, high = _quartiles(np.array([_gaps(contest, solver, counts) for contest in contests]))
+            ax.plot(counts, median, **style, markevery=view.marks(solver, counts.size))
+            ax.fill_between(counts, low, high, color=style["color"], alpha=0.15, linewidth=0)
+            for contest in contests:
+                if (run := contest.runs[solver]).failed:
+                    [gap] = _gaps(contest, solver, np.array([run.evaluations]))
+                    ax.scatter(run.evaluations, gap, 70, style["color"], marker="x", linewidths=1.2, zorder=4)
         ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set_xlim(-0.02 * counts[-1], 1.02 * counts[-1])
     return _finished(ax, literal(case), "evaluations", "share of the gap left")
 
@@ -155,9 +166,17 @@ def _gaps(contest: Contest, solver: str, counts: Array) -> Array:
     if math.isinf(contest.least):
         return np.full(counts.size, np.inf)
     times, values = np.array([(0, np.inf), *run.trace, (run.evaluations, run.final)]).T
-    zero = contest.least if run.minimum is None else min(run.minimum, contest.least)
-    way = contest.span + (contest.least - zero) or 1.0
-    return np.maximum((values[np.searchsorted(times, counts, side="right") - 1] - zero) / way, _SMALLEST_GAP)
+    gaps = values[np.searchsorted(times, counts, side="right") - 1] - _zero(contest)
+    return np.maximum(gaps / (_way(contest) or 1.0), _SMALLEST_GAP)
+
+
+def _zero(contest: Contest) -> float:
+    minimum = contest.facts.minimum
+    return contest.least if minimum is None else min(minimum, contest.least)
+
+
+def _way(contest: Contest) -> float:
+    return contest.span + (contest.least - _zero(contest))
 
 
 def _quartiles(rows: Array) -> Array:
@@ -180,16 +199,21 @@ def _draw_against_size(ax: Axes, view: _View, measure: Callable[[Contest, str], 
     contests = view.standings.contests
     sizes = sorted({contest.facts.n for contest in contests})
     drawn = False
-    for solver, style in view.lines():
+    ends = (sizes[0] / 1.3, sizes[-1] * 1.3) if sizes else (1.0, 1.0)
+    count = len(view.standings.solvers)
+    for rank, (solver, style) in enumerate(view.lines()):
+        # Side by side, so that no bar hides another.
+        places = np.multiply(sizes, (ends[1] / ends[0]) ** (_BAR_SPACING * (rank - (count - 1) / 2) / count))
         samples = [np.array([measure(each, solver) for each in contests if each.facts.n == n]) for n in sizes]
         low, median, high = np.reshape([_quartiles(sample) for sample in samples], (-1, 3)).T
-        ax.plot(sizes, median, **style)
-        ax.vlines(sizes, low, np.fmax(high, median), style["color"], alpha=0.5)
+        ax.plot(places, median, **style)
+        ax.vlines(places, np.where(np.isnan(median), np.nan, low), np.fmax(high, median), style["color"], alpha=0.5)
         drawn |= bool(np.isfinite(median).any())
     if not drawn:
-        remark(ax, "no solver got there in half its runs")
+        remark(ax, "no solver got there\nin half its runs")
+        ax.set_xticks([])
         return
-    ax.set(xscale="log", yscale="log", xlim=(sizes[0] / 1.3, sizes[-1] * 1.3))
+    ax.set(xscale="log", yscale="log", xlim=ends)
     ax.set_xticks(_spaced(sizes), [f"{n:,}" for n in _spaced(sizes)])
     ax.set_xticks([], minor=True)
 

@@ -30,7 +30,7 @@ _SCORE = (
 
 
 def write_benchmark_report(results: Results, folder: Path, formats: Sequence[str]) -> Path:
-    """Writes the page, its figures and runs.csv, and returns the path of the page."""
+    """Writes the page, its figures, runs.csv and scores.csv, and returns the path of the page."""
     page = Page("Benchmark report", folder, formats)
     suites = [Standings(results, suite) for suite in results.suites]
     page.paragraph(_SCORE if suites else "No run has ended yet.")
@@ -47,7 +47,8 @@ def write_benchmark_report(results: Results, folder: Path, formats: Sequence[str
             _add_convergence(page, results, standings)
     _add_failures(page, results)
     _add_environments(page, results)
-    _add_spreadsheet(page, results, suites)
+    _add_runs(page, results, suites)
+    _add_scores(page, suites)
     return page.write()
 
 
@@ -56,25 +57,27 @@ def score_figure(results: Results) -> Figure:
     return panels([partial(plots.plot_scores, results)], 1, size=(8.5, max(2.2, 0.8 + 0.11 * lines)))
 
 
+def _tolerances(standings: Standings) -> Sequence[float]:
+    return NOISY_TOLERANCES if all(contest.facts.noisy for contest in standings.contests) else TOLERANCES
+
+
 def _add_profiles(page: Page, results: Results, standings: Standings) -> None:
-    noisy = all(contest.facts.noisy for contest in standings.contests)
     kinds = {
         "data profiles": (plots.plot_data_profile, "within a given budget"),
         "performance profiles": (plots.plot_performance_profile, "within a multiple of the fastest solver's cost"),
     }
     for name, (plot, meaning) in kinds.items():
-        tolerances = NOISY_TOLERANCES if noisy else TOLERANCES
-        row = [partial(plot, results, suite=standings.suite, tolerance=tolerance) for tolerance in tolerances]
+        row = [partial(plot, results, suite=standings.suite, tolerance=tau) for tau in _tolerances(standings)]
         caption = f"The share of all cases and seeds solved {meaning}. Higher is better."
-        if noisy:
+        if any(contest.facts.noisy for contest in standings.contests):
             caption += " Under noise a problem is solved only when the solver returns its answer."
         page.figure(f"{standings.suite} {name}", panels(row, _COLUMNS), caption)
 
 
 def _add_cost(page: Page, results: Results, standings: Standings) -> None:
-    if len({contest.facts.n for contest in standings.contests}) < 2:
-        return
-    row = [partial(plots.plot_cost, results, suite=standings.suite, tolerance=tau) for tau in TOLERANCES[:-1]]
+    row = [
+        partial(plots.plot_cost, results, suite=standings.suite, tolerance=tau) for tau in _tolerances(standings)[:-1]
+    ]
     row.append(partial(plots.plot_overhead, results, suite=standings.suite))
     caption = (
         "Cost against dimension, in evaluations and in the solver's own CPU time: medians and quartiles. "
@@ -87,7 +90,8 @@ def _add_convergence(page: Page, results: Results, standings: Standings) -> None
     caption = (
         "Convergence: the median and quartiles over seeds of the gap to the minimum, or where that is unknown to the "
         "least value reached, as a share of the gap at the start. Shares under 1e-10 are drawn at 1e-10. "
-        "A curve begins at its first feasible value."
+        "A curve begins at its first feasible value, and stays level once its run has ended. A cross marks a "
+        "run that failed."
     )
     curves = [partial(plots.plot_convergence, results, case, suite=standings.suite) for case in standings.cases]
     for first in range(0, len(curves), _CASES_IN_A_FIGURE):
@@ -115,7 +119,7 @@ def _add_environments(page: Page, results: Results) -> None:
         page.table(["property", "value"], [[name, ", ".join(values)] for name, values in seen.items()])
 
 
-def _add_spreadsheet(page: Page, results: Results, suites: Sequence[Standings]) -> None:
+def _add_runs(page: Page, results: Results, suites: Sequence[Standings]) -> None:
     scores = {
         run.key: contest.score(run.solver)
         for standings in suites
@@ -124,3 +128,14 @@ def _add_spreadsheet(page: Page, results: Results, suites: Sequence[Standings]) 
     }
     rows = ([*(getattr(run, name) for name in _CSV_FIELDS), scores.get(run.key, "")] for run in results.runs)
     page.spreadsheet("runs.csv", [*_CSV_FIELDS, "score"], rows)
+
+
+def _add_scores(page: Page, suites: Sequence[Standings]) -> None:
+    rows = []
+    for standings in (standings for standings in suites if standings.contests):
+        subject = standings.solvers[0]
+        for solver in standings.solvers:
+            *record, lead = standings.duel(solver, subject)
+            rows.append([standings.suite, solver, *standings.score(solver), subject, *record, *lead])
+    columns = ["suite", "solver", "score", "score_margin", "against", "wins", "ties", "losses", "lead", "lead_margin"]
+    page.spreadsheet("scores.csv", columns, rows)

@@ -12,9 +12,9 @@ _LEGEND_ENTRY_INCHES = (1.4, 0.25)
 
 
 def panels(plots: Sequence[Callable[..., Axes]], columns: int, size: tuple[float, float] = _PANEL_INCHES) -> Figure:
-    """The plots in a grid, with one legend below for all. Each is called with `ax`."""
-    columns = min(columns, len(plots))
+    """The plots in a grid of at most so many columns, with one legend. Each is called with `ax`."""
     rows = math.ceil(len(plots) / columns)
+    columns = math.ceil(len(plots) / rows)
     figure = Figure(layout="constrained")
     entries: dict[str, Artist] = {}
     for index, plot in enumerate(plots):

@@ -4,6 +4,7 @@ import base64
 import csv
 import io
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
@@ -96,7 +97,8 @@ class Page:
 
 def _rendered(figure: Figure, extension: str) -> bytes:
     buffer = io.BytesIO()
-    with rc_context(_SAVING):
+    with rc_context(_SAVING), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # once for each letter and figure, and untrue of SVG
         figure.savefig(buffer, format=extension)
     return buffer.getvalue()
 

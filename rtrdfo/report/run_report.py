@@ -12,11 +12,13 @@ from rtrdfo.report.run_plots import LABELS, plot_run
 from rtrdfo.run.history import History
 from rtrdfo.search.protocol import Iteration
 
+_SHOWN_VARIABLES = 10
+
 
 def write_run_report(history: History, name: str, folder: Path, formats: Sequence[str]) -> Path:
     """Writes the page, its figures, evaluations.csv and iterations.csv, and returns the path of the page."""
     page = Page(f"Run report: {name}", folder, formats)
-    page.table(["so far", ""], _summary(history))
+    page.table(["so far", "value"], _summary(history))
     caption = "The least value at a feasible point so far."
     page.figure("best value", panels([partial(plot_run, history)], 1, size=(9, 3.6)), caption)
     caption = (
@@ -25,7 +27,14 @@ def write_run_report(history: History, name: str, folder: Path, formats: Sequenc
     )
     plots = [partial(plot_run, history, quantity) for quantity in LABELS if quantity != "fun"]
     page.figure("iterations", panels(plots, 2, size=(4.5, 2.8)), caption)
-    history.to_csv(folder / "evaluations.csv")
+    if np.isnan(history.x[:, 0]).any() or len(history.x) < len(history):  # n empty cells a row can fill a disk
+        columns = [
+            range(1, len(history) + 1),
+            *(each.tolist() for each in (history.seconds, history.fun, history.maxcv)),
+        ]
+        page.spreadsheet("evaluations.csv", ["evaluation", "seconds", "fun", "maxcv"], zip(*columns, strict=True))
+    else:
+        history.to_csv(folder / "evaluations.csv")
     page.spreadsheet("iterations.csv", Iteration._fields, history.iterations)
     return page.write()
 
@@ -41,4 +50,7 @@ def _summary(history: History) -> list[list[str]]:
         kind = "best value" if history.feasible[best] else "value at the least infeasible point"
         rows.append([kind, f"{history.fun[best]:.10g}, at evaluation {best + 1:,}"])
         rows.append(["its constraint violation", f"{history.maxcv[best]:.3g}"])
+    if (x := history.best_x) is not None:
+        shown = ", ".join(f"{value:.6g}" for value in x[:_SHOWN_VARIABLES])
+        rows.append(["its point", shown + (f", and {x.size - _SHOWN_VARIABLES:,} more" * (x.size > _SHOWN_VARIABLES))])
     return rows

@@ -1,5 +1,6 @@
 """How solvers and names look, in every figure alike."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -19,9 +20,10 @@ _LOOKS = {
     "L-BFGS-B": ("#CC79A7", "P"),
     "SLSQP": ("#882255", "X"),
 }
-_SPARE_COLOURS = ("#117733", "#CC6677", "#999933", "#AA4499", "#44AA99")
+_SPARE_COLOURS = ("#999933", "#AA4499", "#117733", "#CC6677", "#44AA99")
 _SPARE_MARKERS = (">", "*", "d")
 _SPARE_LINES = ("--", "-.", ":", "-")
+_LINE_LETTERS = 30  # a longer name would run into the next panel
 
 OWN_COLOUR = _LOOKS["rtrdfo"][0]
 
@@ -38,7 +40,8 @@ def look(solver: str, everyone: Sequence[str]) -> dict[str, Any]:
 
 def literal(name: str) -> str:
     """A name that matplotlib shows as it is: not as mathematics between `$`, nor hidden for a leading `_`."""
-    text = "".join(letter if letter.isprintable() else " " for letter in name).replace("$", r"\$")
+    text = "".join(letter if letter.isprintable() else " " for letter in name)
+    text = "\n".join(textwrap.wrap(text, _LINE_LETTERS)).replace("$", r"\$")
     return f"\N{ZERO WIDTH SPACE}{text}" if text.startswith("_") else text
 
 
