@@ -1,16 +1,18 @@
-"""The trust-region subproblem without rows, solved exactly in the eigenvectors of Q."""
+"""The trust-region subproblem without rows, where Q is diagonal."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from rtrdfo._types import Array
-from rtrdfo.subproblem._model import EPS
+from rtrdfo.subproblem._model import EPS, DiagonalPlusLowRank, Factorable
 
 # Newton's method on the secular equation takes about five steps; the limit only guards against NaN.
 _MAX_NEWTON_STEPS = 100
+# The diagonal is too rough a model to be worth following nearer to the sphere than this.
+_NEAR_SPHERE = 1.05
 
 
 class BallMinimum(NamedTuple):
@@ -66,3 +68,18 @@ def minimize_in_ball(eigenvalues: Array, c: Array, radius: float) -> BallMinimum
     if least < 0 and shift == lowest and squared < 1:  # the hard case: c has no part along the least eigenvector
         x[0] += radius * math.sqrt(1 - squared)
     return BallMinimum(x, shift - least if shift > lowest else max(-least, 0.0))
+
+
+def guess_multiplier(c: Array, Q: Factorable, radius: float) -> float:
+    """Roughly the ball's multiplier for the diagonal of Q alone, by Newton's method from below."""
+    diagonal, pull = Q.diagonal if isinstance(Q, DiagonalPlusLowRank) else Q.diagonal(), c * (0.5 / radius)
+    each = np.abs(pull) - diagonal
+    shift = max(0.0, each.item(each.argmax()))
+    for _ in range(_MAX_NEWTON_STEPS):
+        shifted = diagonal + shift
+        x = pull / shifted
+        size = blas.dnrm2(x)
+        if not size > _NEAR_SPHERE:
+            break
+        shift += (size - 1) * size**2 / blas.ddot(x, x / shifted)
+    return shift

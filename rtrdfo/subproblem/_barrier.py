@@ -75,6 +75,9 @@ class _Barrier:
         slacks[-1] = problem.radius**2
         across = np.full(len(x), problem.radius / math.sqrt(len(x)))
         scale = length(problem.c) * problem.radius or across @ (problem.Q @ across) or 1.0
+        # From outside the set, the curvature on the way in may dwarf the slope.
+        way_in = min(10 * max(problem.violation(x), length(x)) / problem.radius, 1.0)
+        scale += way_in**2 * abs(across @ (problem.Q @ across))
         duals = scale / len(slacks) / slacks
         duals[-1] = scale / slacks[-1]
         return _Variables(x, slacks, duals, np.zeros(len(problem.limits) - problem.inequalities))

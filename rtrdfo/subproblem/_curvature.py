@@ -15,6 +15,8 @@ from rtrdfo.subproblem._problem import length
 # Up to this size, a Cholesky factorization that proves the floor takes well under a second.
 MAX_FACTORED = 3000
 _LANCZOS_STEPS_BEFORE_PROOF = 30
+# Those steps find the least eigenvalue within a factor of 2 only if it is above this share of the largest.
+_RESOLVED = 0.005
 # With these, an estimate is about 1% of the spread of the eigenvalues below the least one.
 _LANCZOS_STEPS_WITHOUT_PROOF = 100
 _FAILURE_PROBABILITY = 1e-6
@@ -84,7 +86,8 @@ def _factored_floor(Q: Array, rng: np.random.Generator) -> Floor:
     n = len(Q)
     values, vector = _lanczos(Q, _LANCZOS_STEPS_BEFORE_PROOF, rng)
     least, rounding = float(values[0]), n * EPS * float(np.abs(values).max()) + 1e-150
-    guesses = [least / 2, least / 100, -rounding] if least > 2 * rounding else []
+    shares = (0.5, 0.01) if least > _RESOLVED * values[-1] else (0.01,)
+    guesses = [share * least for share in shares] + [-rounding] if least > 2 * rounding else []
     guesses += [min(least, 0.0) - (0.002 * abs(least) + rounding) * 8.0**power for power in range(20)]
     for guess in guesses:
         if not lapack.dpotrf(add_to_diagonal(Q.copy(), -guess).T, lower=True, overwrite_a=True, clean=False)[1]:

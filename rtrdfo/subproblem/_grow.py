@@ -15,7 +15,7 @@ from rtrdfo.subproblem._barrier import central_path
 from rtrdfo.subproblem._bound import Estimate, prove
 from rtrdfo.subproblem._curvature import MAX_FACTORED, curvature_floor
 from rtrdfo.subproblem._guide import Guide
-from rtrdfo.subproblem._interior import Ball, inner_ball, pull_inside
+from rtrdfo.subproblem._interior import Ball, inner_ball, pull_inside, restore
 from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable, to_dense
 from rtrdfo.subproblem._problem import DEFAULT_DIM, NUMERICAL_TROUBLE, Problem, Settings, Step
 from rtrdfo.subproblem._subspace import Subspace
@@ -26,6 +26,8 @@ _RANDOM_ROWS = 2
 # a factorization costs no more than a round.
 _ROUNDS_BEFORE_FACTORING = 6
 _QUICKLY_FACTORED = 400
+# A structured Q is formed only up to this size.
+_MAX_FORMED = 1000
 _MAX_ROUNDS = 100
 # The search has stalled when this many rounds closed less than this share of the gap.
 _STALL_ROUNDS, _STALL_SHARE = 2, 1e-2
@@ -46,6 +48,7 @@ class Growth:
         self.space: Subspace | None = None
         self.directions: list[Array] = []
         self.is_factored = False
+        self.followed: Factorable | None = None  # the Q of the last central path, which is not worth repeating
         self.gaps: list[float] = []
         self.fullness, self.relaxation = math.nan, math.inf
 
@@ -83,12 +86,15 @@ class Growth:
     def _consider_factoring(self) -> None:
         """Let the guide use a convex Q itself, as a dense matrix, once that is worth its cost."""
         Q, n = self.problem.Q, len(self.x)
-        if self.is_factored or isinstance(Q, DiagonalPlusLowRank) or self.floor.descent is not None:
+        if self.is_factored or self.floor.descent is not None:
             return
-        is_dense = isinstance(Q, np.ndarray)
-        if (is_dense or n <= MAX_FACTORED) and len(self.gaps) >= (
-            0 if is_dense and n <= _QUICKLY_FACTORED else _ROUNDS_BEFORE_FACTORING
-        ):
+        if isinstance(Q, DiagonalPlusLowRank):  # Woodbury's identity has run out of digits
+            is_due = bool(self.gaps) and len(Q.core) > 0 and n <= _MAX_FORMED
+        elif isinstance(Q, np.ndarray) and n <= _QUICKLY_FACTORED:
+            is_due = True
+        else:
+            is_due = len(self.gaps) >= _ROUNDS_BEFORE_FACTORING and (isinstance(Q, np.ndarray) or n <= MAX_FACTORED)
+        if is_due:
             self.problem = self.problem._replace(Q=to_dense(Q))
             if self.floor.failure_probability:  # the entries can prove what was only estimated
                 self.floor, self.proof = curvature_floor(self.problem.Q, self.settings.rng), self.problem.no_proof()
@@ -100,16 +106,26 @@ class Growth:
         c = self.problem.c if Q is self.problem.Q else self.problem.gradient(self.x) - 2 * (Q @ self.x)
         target = self.guide.advance(c, Q)
         self._record(target)
-        if not (self.guide.settled or self._is_closed()):
-            for point in deque(central_path(self.problem._replace(c=c, Q=Q)), maxlen=1):
-                self.guide.restart(point)
-                self._record(target := self.guide.advance(c, Q))
-                if not self._is_closed():
-                    self._record(point.estimate)
-                target = target if self.guide.settled else point.estimate
+        if not (self.guide.settled or self._is_closed() or Q is self.followed):
+            self.followed = Q
+            target = self._follow_central_path(c, Q) or target
         if self.x is not previous:
             self.directions.insert(0, self.x - previous)
         return target
+
+    def _follow_central_path(self, c: Array, Q: Factorable) -> Estimate | None:
+        """Name the face by interior points, where the guide's own rule cycles."""
+        end = deque(central_path(self.problem._replace(c=c, Q=Q)), maxlen=1)
+        if not end:
+            return None
+        interior = end[0].estimate
+        self.guide.restart(end[0])
+        self._record(on_face := self.guide.advance(c, Q))
+        if not self._is_closed():
+            self._record(interior)
+        if not (self._is_closed() or self.problem.admits(interior.x)):
+            self._offer(self.problem.shorten(self.x, restore(self.problem, interior.x)))
+        return on_face if self.guide.settled else interior
 
     def _convex_stand_in(self) -> Factorable:
         Q, least = self.problem.Q, self.floor.diagonal.min()
@@ -191,10 +207,8 @@ class Growth:
         return relaxed
 
     def _has_stalled(self) -> bool:
-        if self.floor.descent is None and not isinstance(self.problem.Q, DiagonalPlusLowRank):
-            rounds = _ROUNDS_BEFORE_FACTORING + _STALL_ROUNDS
-        else:
-            rounds = _STALL_ROUNDS
+        is_guided_well = self.floor.descent is not None or isinstance(self.problem.Q, DiagonalPlusLowRank)
+        rounds = _STALL_ROUNDS + (0 if is_guided_well or self.is_factored else _ROUNDS_BEFORE_FACTORING)
         if len(self.gaps) <= rounds:
             return False
         progress = self.gaps[-1 - rounds] - self.gaps[-1]

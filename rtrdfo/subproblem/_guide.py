@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array, Mask
+from rtrdfo.subproblem._ball import guess_multiplier
 from rtrdfo.subproblem._barrier import PathPoint
 from rtrdfo.subproblem._bound import Estimate
 from rtrdfo.subproblem._face import face_system, least_shift
@@ -57,7 +58,7 @@ class Guide:
         least = least_shift(Q, _LEAST_CURVATURE * length(c) / radius)
         if self._ball_multiplier is None:
             pull = np.where(self._at_lower | self._at_upper, 0.0, c)
-            self._ball_multiplier = length(pull) / (2 * radius) - pull.dot(Q @ pull) / pull.dot(pull)
+            self._ball_multiplier = guess_multiplier(pull, Q, radius)
         fewest, steps_since, corrections = math.inf, 0, 0
         for _ in range(_MAX_STEPS):
             shift = self._ball_multiplier if self._ball_multiplier > least else least

@@ -12,7 +12,7 @@ from rtrdfo.subproblem._barrier import central_path
 from rtrdfo.subproblem._bound import Estimate, prove
 from rtrdfo.subproblem._guide import Guide
 from rtrdfo.subproblem._model import DiagonalPlusLowRank
-from rtrdfo.subproblem._problem import FEASIBILITY, Problem, Proof, length
+from rtrdfo.subproblem._problem import AIM, FEASIBILITY, Problem, Proof, length
 
 # The search for a centre ends when a step no longer deepens it by this factor.
 _WORTHWHILE = 1.2
@@ -40,6 +40,15 @@ def feasible_start(problem: Problem) -> tuple[Array | None, Proof]:
         if proof.bound > problem.radius * (problem.radius + FEASIBILITY * np.abs(proof.rows).sum()):
             return None, proof._replace(bound=math.inf)
     return None, problem.no_proof()
+
+
+def restore(problem: Problem, x: Array) -> Array:
+    """A point near `x` that satisfies the rows, if one is found. The model's conditioning plays no part."""
+    limits = problem.limits - problem.rows @ x
+    limits[: problem.inequalities] += AIM * problem.unit  # room, even between opposed rows
+    around = problem._replace(limits=limits, lower=problem.lower - x, upper=problem.upper - x, unit=problem.unit / 2)
+    move = feasible_start(around)[0]
+    return x if move is None else problem.land(x + move)
 
 
 def _toward_nearest_point(distance: Problem) -> Iterator[Estimate]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from rtrdfo._types import Array, Matrix
-from rtrdfo.subproblem._ball import eigen, minimize_in_ball
+from rtrdfo.subproblem._ball import eigen, guess_multiplier, minimize_in_ball
 from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable, add_to_diagonal, congruent_core, to_dense
 from rtrdfo.subproblem._problem import DEFAULT_DIM, ROUNDING, SMALL, Step, length
 
@@ -16,8 +16,6 @@ from rtrdfo.subproblem._problem import DEFAULT_DIM, ROUNDING, SMALL, Step, lengt
 _MAX_ROUNDS = 8
 # A solve whose error is below this share of its value is accurate enough for that error to be estimated by another.
 _TRUSTED = 1e-3
-# The diagonal is too rough a model to be worth following nearer to the sphere than this.
-_NEAR_SPHERE = 1.05
 
 
 class _FreeStep(NamedTuple):
@@ -70,7 +68,7 @@ def _solve_in_newton_steps(c: Array, Q: Factorable, radius: float, tol: float, l
     Returns None if the gap is not closed within `limit` rows, as when Q curves down too steeply to be factored.
     """
     half = c * -0.5
-    shift = _first_guess(half, Q.diagonal if isinstance(Q, DiagonalPlusLowRank) else Q.diagonal(), radius)
+    shift = guess_multiplier(c, Q, radius)
     rows, bound, best = [c], -math.inf, _FreeStep(c, 0.0, -math.inf, 0)
     for _ in range(_MAX_ROUNDS):
         if len(rows) + 2 > limit or (solve := _factor(Q, shift)) is None:
@@ -93,20 +91,6 @@ def _solve_in_newton_steps(c: Array, Q: Factorable, radius: float, tol: float, l
         if best.value - bound <= (tol + ROUNDING) * -best.value:
             return _FreeStep(best.x, best.value, min(bound, best.value), max(best.dim, len(rows)))
     return None
-
-
-def _first_guess(half: Array, diagonal: Array, radius: float) -> float:
-    """Roughly the ball's multiplier for the model with only this `diagonal`, by Newton's method from below."""
-    each = np.abs(half) / radius - diagonal
-    shift = max(0.0, each.item(each.argmax()))
-    for _ in range(_MAX_ROUNDS):
-        shifted = diagonal + shift
-        x = half / shifted
-        size = length(x)
-        if not size > _NEAR_SPHERE * radius:
-            break
-        shift += (size / radius - 1) * size**2 / blas.ddot(x, x / shifted)
-    return shift
 
 
 def _minimize_in_span(c: Array, Q: Factorable, radius: float, rows: list[Array]) -> tuple[_FreeStep, float]:
