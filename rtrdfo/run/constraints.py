@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,7 +49,7 @@ class Constraints:
                 return NO_VALUES
             self._check(sizes)
             self.settle(sizes)
-        return np.concatenate(parts)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def split(self, name: str, values: Array) -> list[Array]:
         """Share out among the constraints a row that holds all their values."""
@@ -70,14 +71,16 @@ class Constraints:
         """The largest violation, or NaN if the evaluation failed."""
         if values.size != self.lower.size or not np.isfinite(values).all():
             return math.nan
-        return float(np.maximum(self.lower - values, values - self.upper).max(initial=0.0))
+        with np.errstate(over="ignore"):
+            violation = float(np.maximum(self.lower - values, values - self.upper).max(initial=0.0))
+        return min(violation, sys.float_info.max)  # infinity marks a point outside the region
 
     def residuals(self, rows: Sequence[Array]) -> tuple[Array, Array]:
         """For the values at several points: the inequalities, met when <= 0, and the equalities, met when 0."""
         values = as_table(rows, self.lower.size)
         above, below, equal = self._above, self._below, self._equal
-        inequalities = np.hstack([values[:, above] - self.upper[above], self.lower[below] - values[:, below]])
-        return inequalities, values[:, equal] - self.lower[equal]
+        excess, shortfall = (values - self.upper).take(above, 1), (self.lower - values).take(below, 1)
+        return np.concatenate([excess, shortfall], axis=1), (values - self.lower).take(equal, 1)
 
     def _check(self, sizes: list[int]) -> None:
         for i, (member, size) in enumerate(zip(self.members, sizes, strict=True)):

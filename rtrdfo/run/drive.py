@@ -54,7 +54,8 @@ def drive(
 
 def _evaluate_in_turn(run: Run, evaluate: Evaluator) -> None:
     record, maxfev = run.record, run.settings.maxfev
-    row = len(record)
+    row, record.expected = len(record), maxfev
+    evaluate = evaluate.__call__  # type: ignore[operator]  # the bound method is quicker to call
     is_plain = not (run.replayable or run.constraints or run.progress)
     run.advance()
     while not run.done:

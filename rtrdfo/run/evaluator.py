@@ -67,6 +67,8 @@ def as_value(returned: Any) -> float:
 
 def as_reals(name: str, returned: Any) -> Array:
     """A new array, since a function may return the same buffer at every call. Masked entries count as failed."""
+    if type(returned) is np.ndarray and returned.dtype.kind == "f":
+        return returned.astype(float)
     try:
         if isinstance(returned, np.ma.MaskedArray):
             return np.array(returned.astype(float).filled(np.nan))

@@ -15,6 +15,7 @@ from rtrdfo.run.history import History
 from rtrdfo.search.protocol import Iteration
 
 POINT_MEMORY = 64 * 2**20  # bytes of points in a history: all those of a default budget at n = 100
+FIRST_ROWS = 256  # of points, which is all that a short run allocates
 LARGE = 5000  # above this n so few would fit that a history keeps only the best
 SMALL = 32  # up to this n a point takes so little room that journals and pickles hold them all
 TOLD, WARM = -1, -2  # in place of an index: a point told without having been asked for, and one of a warm start
@@ -71,6 +72,7 @@ class Record:
         self.room = POINT_MEMORY // (8 * n) if n <= LARGE else 0  # how many points the history takes
         self.kept = 0  # and how many it has, in the first rows of `points`
         self.points = np.empty((0, n))
+        self.expected = 0  # evaluations, as far as the budget tells
 
     def __len__(self) -> int:
         return len(self.entries) // ENTRY.size
@@ -91,16 +93,18 @@ class Record:
 
     def keep(self, row: int, x: Array) -> None:
         """Copy a point into the history, if there is room."""
-        if row >= self.room:
-            return
         if row >= len(self.points):
-            points = np.empty((min(4 * row + 256, self.room), self.n))
+            if row >= self.room:
+                return
+            # Growing by steps would cost more than the rest of a cheap evaluation, and unused pages cost nothing.
+            rows = FIRST_ROWS if row < FIRST_ROWS else max(4 * row, self.expected)
+            points = np.empty((min(rows, self.room), self.n))
             points[: self.kept] = self.points[: self.kept]
             self.points = points
-        if row > self.kept:
-            self.points[self.kept : row] = np.nan
         self.points[row] = x
         if row >= self.kept:
+            if row > self.kept:
+                self.points[self.kept : row] = np.nan
             self.kept = row + 1
 
     def history(self) -> History:
@@ -125,8 +129,9 @@ class Record:
         )
 
     def _leading_points(self, order: Indices) -> Array:
-        """The points in the given order, up to the first that found no room. They are shared, so read-only."""
+        """The points in the given order, up to the first that found no room. They may be shared, so read-only."""
         rows = order[: np.argmax(np.append(order >= self.kept, True))]
-        points = self.points[: rows.size] if np.array_equal(rows, np.arange(rows.size)) else self.points[rows]
+        can_share = 8 * rows.size >= len(self.points) and np.array_equal(rows, np.arange(rows.size))
+        points = self.points[: rows.size] if can_share else self.points[rows]
         points.flags.writeable = False
         return points

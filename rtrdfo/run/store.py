@@ -16,6 +16,7 @@ SCHEMA = [
     f"CREATE TABLE {table} (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL)"
     for table in TABLES
 ]
+SYNCHRONOUS = "FULL"  # each write waits for the disk, so that the file also survives a crash of the machine
 PATIENCE = 60.0  # seconds that the writer and a reader wait for each other
 
 
@@ -39,7 +40,7 @@ class Store:
         try:
             with self._explained():
                 self._db.execute("PRAGMA trusted_schema = OFF")
-                self._db.execute("PRAGMA synchronous = FULL" if write else "PRAGMA query_only = ON")
+                self._db.execute(f"PRAGMA synchronous = {SYNCHRONOUS}" if write else "PRAGMA query_only = ON")
                 if write:
                     self._take_lock()
         except BaseException:

@@ -170,7 +170,23 @@ def _evaluate_in_worker(x: Array, pickled: bytes | None = None) -> Evaluation:
     global _worker_evaluator
     if pickled is not None:
         _worker_evaluator = pickle.loads(pickled)
-    return _worker_evaluator(x)
+    try:
+        return _worker_evaluator(x)
+    except Exception as error:
+        if _survives_pickling(error):
+            raise
+        # The parent would see only a broken pool. This way it gets the text and the traceback.
+        raise RuntimeError(f"{type(error).__qualname__} in a worker process: {error}") from error
+
+
+def _survives_pickling(error: Exception) -> bool:
+    import cloudpickle
+
+    try:
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        return False
+    return True
 
 
 def _start_worker(parent: int) -> None:

@@ -118,6 +118,13 @@ class TestProcesses:
             result = minimize(lambda x: os._exit(1) if x.any() else 1.0, X0, workers=2, maxfev=2)
         np.testing.assert_equal(result.history.fun, [1, np.nan])
 
+    def test_exception_that_cannot_travel_keeps_its_text(self):
+        def objective(x):
+            raise ValueError("mesh is tangled", threading.Lock())
+
+        with pytest.raises(RuntimeError, match=r"ValueError in a worker process.*mesh is tangled"):
+            minimize(objective, X0, workers=2)
+
     def test_ctrl_c_ends_the_workers(self, tmp_path, simple_search, monkeypatch):
         def objective(x):
             if x.any():
