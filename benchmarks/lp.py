@@ -130,12 +130,12 @@ def integer_table() -> Rows:
 
 
 def integer_search() -> Rows:
-    for m, n, top, dims in (500, 800, 1, [None]), (24, 40, 3, [None, 18, 4]):
+    for m, n, top, dims in (500, 800, 1, [None]), (12, 20, 3, [None, 8, 3]), (24, 40, 3, [None, 18]):
         A = rng.integers(100, size=(m, n)).astype(float)
         b = A @ rng.integers(top + 1, size=n)
         other = highs(A, b, 4.0, (0, top), integer=True)
         for dim in dims:
-            label = [f"{m} × {n}, 0 to {top}", dim]
+            label = [f"{m} × {n}, 0 to {top}", dim or "default"]
             try:
                 ours, verdict = measure(partial(lp.integer_feasible, A, b, bounds=(0, top), dim=dim, time_limit=4), 1)
             except TimeoutError:

@@ -64,13 +64,13 @@ def inscribed_ball(
     # Move the rows by their rounding, so that they contain the anchor exactly.
     local = region.around(anchor, 1.0)
     local = replace(local, rhs=np.where(local.equal, 0.0, np.maximum(local.rhs, 0)))
-    radius = _ceiling(local, widths)
+    rounding = TOLERANCE / 500 * region.scales(anchor)
+    radius = _ceiling(local, widths, rounding)
     if radius == np.inf:
         return Ball("unbounded", None, np.inf)
     if radius > 0 and local.m > 0 and local.n <= _LIFTED_VARIABLES:
-        radius = min(radius, _lifted_ceiling(local, widths, radius))
-    noise = TOLERANCE / 1000 * region.scales(anchor).min() if region.m else 0.0
-    step = _step_to_centre(local, widths, radius, noise)
+        radius = min(radius, _lifted_ceiling(local, widths, rounding, radius))
+    step = _step_to_centre(local, widths, rounding, radius)
     centre = nearest(region, anchor + step).x
     centre = anchor if centre is None else centre
     return Ball("optimal", centre, _clearance(region, widths, centre))
@@ -119,7 +119,7 @@ def _lengths_along(equalities: Matrix, normals: Matrix) -> Array:
     return np.sqrt(squares)
 
 
-def _ceiling(local: Polyhedron, widths: _Widths) -> float:
+def _ceiling(local: Polyhedron, widths: _Widths, rounding: Array) -> float:
     """A radius that no ball exceeds."""
     has_lower, has_upper, has_rhs = local.lower > -INFINITE, local.upper < INFINITE, local.rhs < INFINITE
     if (boxed := has_lower & has_upper & (widths.bounds > 0)).any():
@@ -132,31 +132,35 @@ def _ceiling(local: Polyhedron, widths: _Widths) -> float:
         return np.inf
     certificate = np.zeros(local.m)
     certificate[has_rhs] = y
-    return _radius_allowed(local, widths, certificate)
+    return _radius_allowed(local, widths, rounding, certificate)
 
 
-def _lifted_ceiling(local: Polyhedron, widths: _Widths, ceiling: float) -> float:
+def _lifted_ceiling(local: Polyhedron, widths: _Widths, rounding: Array, ceiling: float) -> float:
     """A ceiling that is nearly always exact, from the linear program in centre and radius. Bounds are rows in it."""
     lower, upper = local.lower > -INFINITE, local.upper < INFINITE
     rows = local.around(np.zeros(local.n), min(ceiling, 1.0)).bounds_as_rows(lower, upper)
     program = rows.with_column(np.concatenate([widths.rows, widths.bounds[lower], widths.bounds[upper]]))
     answer = simplex(np.append(np.zeros(local.n), -1.0), program, primal=True)
-    return _radius_allowed(local, widths, local.tidy(answer.y[: local.m])) if answer.status == "optimal" else np.inf
+    if answer.status != "optimal":
+        return np.inf
+    return _radius_allowed(local, widths, rounding, local.tidy(answer.y[: local.m]))
 
 
-def _radius_allowed(local: Polyhedron, widths: _Widths, y: Array) -> float:
-    """The radius beyond which the multipliers y prove that no ball fits."""
+def _radius_allowed(local: Polyhedron, widths: _Widths, rounding: Array, y: Array) -> float:
+    """The radius beyond which the multipliers y prove that no ball fits. Room within the rows' `rounding` is none."""
     slopes = local.slopes(y, everywhere=True)
     room, rate = y @ local.rhs - slopes @ local.corner(slopes), y @ widths.rows + np.abs(slopes) @ widths.bounds
-    return max(0.0, room / rate) if rate > 0 else np.inf
+    if rate == 0:
+        return np.inf
+    return room / rate if room > np.abs(y) @ rounding else 0.0
 
 
-def _step_to_centre(local: Polyhedron, widths: _Widths, radius: float, noise: float) -> Array:
+def _step_to_centre(local: Polyhedron, widths: _Widths, rounding: Array, radius: float) -> Array:
     """Lower `radius` by certificates until a ball fits (Dinkelbach's method). Return the shortest step to a centre."""
     origin = np.zeros(local.n)
     shortfall = 1e-9  # the centres of the very largest balls are too few to find in floating point
     for cut in range(_CUTS):
-        if radius <= noise:
+        if radius == 0:
             return origin
         trial = radius * (1 - shortfall)
         lower, upper = local.lower / trial + widths.bounds, local.upper / trial - widths.bounds
@@ -172,7 +176,7 @@ def _step_to_centre(local: Polyhedron, widths: _Widths, radius: float, noise: fl
         elif answer.x is not None:
             return trial * answer.x
         elif answer.certificate is not None:
-            radius = min(trial, _radius_allowed(local, widths, answer.certificate))
+            radius = min(trial, _radius_allowed(local, widths, rounding, answer.certificate))
     raise ArithmeticError("the constraints are too ill-conditioned to fit a ball; rescale them")
 
 

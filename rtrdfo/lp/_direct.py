@@ -21,7 +21,7 @@ def settle(region: Polyhedron) -> Nearest:
         return Nearest(start)
     local, guess = region.around(start, unit), Answer("failed")
     if sparse.issparse(region.matrix):
-        guess = simplex(np.zeros(region.n), local)
+        guess = simplex(np.zeros(region.n), local, solvable=False)
     elif is_conic(region):
         guess = fit_in_cone(local)
     if guess.status == "infeasible" and guess.y.size:

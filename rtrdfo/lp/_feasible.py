@@ -21,7 +21,7 @@ from rtrdfo.lp._sketch import Sketch
 from rtrdfo.lp._verdict import Verdict
 
 _SKETCH_ENTRIES = 20_000  # a smaller system is solved in the time of a few rounds
-_NEWTON_STEPS = 8  # from the last round's multipliers it takes three or four, unless the sketch has no solution
+_SLOPPY = 0.03  # the share of a new row's violation that may remain: x only has to suggest the next row
 _LEVELLING = 60  # over m: the growth of log |x|², times the round, below which x is taken to be converging
 
 
@@ -80,23 +80,25 @@ def refute(region: Polyhedron, options: Options) -> Verdict | None:
     sketch.add(options.random_rows())
     start = small.clip(np.zeros(small.n))
     unit = small.violations(start).max(initial=0.0) or 1.0
-    z, size = np.empty(0), 0.0
+    x, z, size = np.zeros(small.n), np.empty(0), 0.0
     for done in range(rounds):
         small = sketch.relaxation()
         rhs, lower, upper = -small.excess(start) / unit, (small.lower - start) / unit, (small.upper - start) / unit
         local = replace(small, rhs=rhs, lower=lower, upper=upper)
-        answer = dual_newton(local, 1e-4, np.pad(z, (0, small.m - z.size)), _NEWTON_STEPS)
+        tolerance = (_SLOPPY if done else _SLOPPY**3) * np.abs(local.excess(x)[local.equal]).max(initial=1e-9)
+        answer = dual_newton(local, tolerance, np.append(z, np.zeros(small.m - z.size)), hasty=True)
         if answer.status != "optimal":
             if answer.status == "infeasible" and (verdict := _lifted(region, sketch, [answer.y])) is not None:
                 return verdict
             if (verdict := _refute_with(region, sketch, small)) is not None:
                 return verdict
-            if (answer := dual_newton(local, 1e-4, answer.y)).status != "optimal":
+            if (answer := dual_newton(local, tolerance, answer.y)).status != "optimal":
                 return None
-        z, size, last_size = answer.y, answer.x @ answer.x, size
+        x, z = answer.x, answer.y
+        size, last_size = x @ x + 2 * z @ local.excess(x), size  # the dual's estimate of |x|², which errs far less
         if last_size > 0 and size < last_size * math.exp(min(0.15, _LEVELLING / region.m) / done):
             return None
-        if not sketch.add(sketch.residual(start + unit * answer.x)[None]):
+        if not sketch.add(sketch.residual(start + unit * x)[None]):
             return None
     return None
 

@@ -17,11 +17,20 @@ _OPTIONS = {
     "small_matrix_value": 1e-12,  # the least allowed; smaller entries are dropped
 }
 _PIVOTS = 1000  # with more rows and columns than this, an interior point and a crossover reach a vertex sooner
-_STATUS = {"kOptimal": "optimal", "kInfeasible": "infeasible", "kUnbounded": "unbounded", "kTimeLimit": "time limit"}
+_STATUS = {
+    "kOptimal": "optimal",
+    "kInfeasible": "infeasible",
+    "kUnbounded": "unbounded",
+    "kUnboundedOrInfeasible": "unbounded",
+    "kTimeLimit": "time limit",
+}
 
 
-def simplex(cost: Array, region: Polyhedron, *, primal: bool = False) -> Answer:
-    """Minimize ``cost·x``. Both x and y are vertices. The `primal` method pays where a solution is at hand."""
+def simplex(cost: Array, region: Polyhedron, *, primal: bool = False, solvable: bool = True) -> Answer:
+    """Minimize ``cost·x``. Both x and y are vertices. The `primal` method pays where a solution is at hand.
+
+    If the program is known to be `solvable`, any other answer is a failure, and is tried again.
+    """
     matrix = sparse.csr_array(region.matrix)
     # Tolerances are absolute, so a column of tiny entries is measured in larger units.
     peaks = np.zeros(region.n)
@@ -30,13 +39,13 @@ def simplex(cost: Array, region: Polyhedron, *, primal: bool = False) -> Answer:
     matrix = sparse.csr_array((matrix.data * units[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape)
     scaled = Polyhedron(matrix, region.rhs, region.equal, region.lower / units, region.upper / units)
     solver = "ipm" if min(region.m, region.n) > _PIVOTS else "simplex"
-    # Presolve gains nothing on dense rows. It can fail on rows that nearly cancel, and take unbounded for infeasible.
+    # Presolve gains nothing on dense rows. It can fail on rows that nearly cancel.
     is_dense = matrix.nnz > 0.2 * region.m * region.n
     for presolve in ("off", "on") if is_dense else ("on", "off"):
         answer = solve(cost * units, scaled, solver=solver, presolve=presolve, simplex_strategy=4 if primal else 1)
         if answer.status == "optimal":
             return Answer("optimal", answer.x * units, answer.y)
-        if answer.status != "failed" and presolve == "off":
+        if answer.status != "failed" and not solvable:
             break
     return answer
 
@@ -60,8 +69,6 @@ def solve(cost: Array, region: Polyhedron, integers: Mask | None = None, **optio
     elif threading.active_count() == 1:  # its maintainers warn against this while another thread may be solving
         highspy.Highs.resetGlobalScheduler(True)
     status = _STATUS.get(highs.getModelStatus().name, "failed")
-    if status == "infeasible" and integers is None and options.get("presolve") == "off":
-        return Answer(status, y=-np.array(highs.getDualRay()[2]))
     if status != "optimal":
         return Answer(status)
     solution = highs.getSolution()

@@ -1,5 +1,6 @@
 """The nearest point of a polyhedron, or the proof that it has none."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._newton import dual_newton
 from rtrdfo.lp._polyhedron import TOLERANCE, Answer, Polyhedron, stack
 from rtrdfo.lp._singletons import Folded
-from rtrdfo.lp._solvers import ACTIVE_SET_VARIABLES, active_set, interior_point
+from rtrdfo.lp._solvers import ACTIVE_SET_VARIABLES, active_set, interior_point, least_distance
 
 _ROUNDS = 5  # each round of refinement gains at least six digits
 _ACCURACY = 1e-12  # asked of a solver, relative to the largest violation
@@ -22,10 +23,14 @@ _FAR = 1e8  # times the largest violation: limits beyond it are left to the next
 
 @dataclass(frozen=True, eq=False)
 class Nearest:
-    """The nearest point `x`, or else a `certificate` with one multiplier for each row of A and then of A_eq."""
+    """The nearest point `x`, or else a `certificate` with one multiplier for each row of A and then of A_eq.
+
+    `exact` is False if the rows were too ill-conditioned to project onto. Then x is feasible, but not the nearest.
+    """
 
     x: Array | None
     certificate: Array | None = None
+    exact: bool = True
 
     @property
     def feasible(self) -> bool:
@@ -56,9 +61,7 @@ def nearest(region: Polyhedron, start: Array) -> Nearest:
     witness = decide(region, start)
     if witness.x is None:
         return witness
-    if (answer := project(region, start, witness.x)) is not None and answer.feasible:
-        return answer
-    raise ArithmeticError("the constraints have a solution, but are too ill-conditioned to project onto; rescale them")
+    return project(region, start, witness.x) or replace(witness, exact=False)
 
 
 def project(region: Polyhedron, start: Array, witness: Array | None = None) -> Nearest | None:
@@ -70,7 +73,13 @@ def project(region: Polyhedron, start: Array, witness: Array | None = None) -> N
     answer = _refine(folded.region, start, None if witness is None else folded.region.clip(witness))
     if answer.status == "optimal":
         return Nearest(answer.x)
-    if answer.status == "infeasible" and (certificate := region.certificate_from(folded.unfold(answer.y))) is not None:
+    if witness is not None:
+        with suppress(ArithmeticError):
+            if (x := decide(region, answer.x).x) is not None:
+                return Nearest(x, exact=False)
+    elif (
+        answer.status == "infeasible" and (certificate := region.certificate_from(folded.unfold(answer.y))) is not None
+    ):
         return Nearest(None, certificate)
     return None
 
@@ -98,7 +107,7 @@ def _refine(region: Polyhedron, start: Array, witness: Array | None) -> Answer:
         if answer.status != "optimal" or (witness is None and np.abs(answer.x).max() > _FAR):
             break
         x = _snap(region, local, x + unit * answer.x, answer.x)
-    return Answer("failed")
+    return Answer("failed", x)
 
 
 def decide(region: Polyhedron, start: Array) -> Nearest:
@@ -125,7 +134,7 @@ def _least_norm(local: Polyhedron, tolerance: float, known_nonempty: bool) -> An
     # DAQP seldom fails on a set that has points.
     if answer.status == "optimal" or (not known_nonempty and (small or answer.status == "infeasible")):
         return answer
-    return _polished_interior_point(local, tolerance)
+    return least_distance(local) if small else _polished_interior_point(local, tolerance)
 
 
 def _polished_interior_point(local: Polyhedron, tolerance: float) -> Answer:

@@ -7,26 +7,32 @@ step solves a system only as large as the number of active rows.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from rtrdfo._types import Array, Matrix
 from rtrdfo.lp._polyhedron import Answer, Polyhedron, dense
 
 _STEPS = 100  # it takes 5 to 20 on most problems, and about 50 to reach a very degenerate vertex
-_SPARSE_STEPS = 12  # a chain of rows can take a step for each link, and an interior point costs only about 20
+_FEW_STEPS = 12  # a sparse chain of rows can take a step for each link, and an interior point costs only about 20
 _RIDGE = 1e-11  # keeps dependent unit rows solvable, and is far below the least eigenvalue of a chain of 10,000
 _DAMPING = 1e-3  # times the error: a larger ridge far from the answer, where the active rows are still a guess
 _REACH = 10.0  # times the error: how near its bound a variable is taken to be undecided
 _RUNAWAY = 1e14  # multipliers this large leave no digits in x
 _DENSE_ROWS = 200  # up to here a dense factor is quicker than a sparse one
+_FILLED_ROWS = 2000  # and up to here, if each row meets more than _NEIGHBOURS others
+_NEIGHBOURS = 8
 
 
-def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None, steps: int | None = None) -> Answer:
-    """Solve to `tolerance` on unit rows, from the multipliers `start`. If there is no point, y may show that."""
+def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None, *, hasty: bool = False) -> Answer:
+    """Solve to `tolerance` on unit rows, from the multipliers `start`. If there is no point, y may show that.
+
+    Unless `hasty`, it takes many steps before giving up, and goes beyond the tolerance where that comes cheap.
+    """
     y = np.zeros(region.m) if start is None else region.tidy(start)
     error, damping = np.inf, _DAMPING
-    for _ in range(steps or (_SPARSE_STEPS if _is_large_sparse(region.matrix) else _STEPS)):
+    for _ in range(_FEW_STEPS if hasty or _suits_sparse_factor(region.matrix) else _STEPS):
         pull = -(y @ region.matrix)
         x = region.clip(pull)
         excess = region.excess(x)
@@ -34,7 +40,7 @@ def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None
         error, last_error = np.abs(excess[working]).max(initial=0.0), error
         # The rounding of `pull` grows with y. Within reach of that, go on only while the steps gain much.
         is_close = error <= max(tolerance, 1e-13 * min(1e4, np.abs(y).max(initial=0.0)))
-        if is_close and (error <= tolerance / 1e3 or error > last_error / 10):
+        if is_close and (hasty or error <= tolerance / 1e3 or error > last_error / 10):
             return Answer("optimal", x, y)
         weight = np.abs(y).sum()
         if weight > _RUNAWAY or -pull @ region.corner(-pull) > y @ region.rhs + tolerance * weight:
@@ -56,19 +62,28 @@ def dual_newton(region: Polyhedron, tolerance: float, start: Array | None = None
 def gram_solver(rows: Matrix, ridge: float = _RIDGE) -> Callable[[Array], Array]:
     """Solves with ``rows @ rows.T`` plus a ridge."""
     m, n = rows.shape
-    if _is_large_sparse(rows):
+    if m == 0:
+        return np.asarray
+    if _suits_sparse_factor(rows):
         # One dense column would fill the product, but not this form, which needs no pivoting.
         system = sparse.block_array([[-sparse.eye_array(n), rows.T], [rows, ridge * sparse.eye_array(m)]], format="csc")
         factor = splu(system, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
         return lambda rhs: factor.solve(np.concatenate([np.zeros((n, *rhs.shape[1:])), rhs]))[n:]
     gram = dense(rows @ rows.T)
-    gram[np.diag_indices(m)] += ridge
-    cholesky = linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
-    return lambda rhs: linalg.cho_solve(cholesky, rhs, check_finite=False)
+    gram.flat[:: m + 1] += ridge
+    # LAPACK is called directly: for a sketch, SciPy's wrappers take longer than the work.
+    cholesky, failed = lapack.dpotrf(gram.T, overwrite_a=True, clean=False)
+    if failed:  # the rounding of many long rows has outweighed the ridge
+        return gram_solver(rows, 1e3 * ridge)
+    return lambda rhs: lapack.dpotrs(cholesky, rhs)[0]
 
 
-def _is_large_sparse(rows: Matrix) -> bool:
-    return sparse.issparse(rows) and rows.shape[0] > _DENSE_ROWS
+def _suits_sparse_factor(rows: Matrix) -> bool:
+    m = rows.shape[0]
+    if not sparse.issparse(rows) or m <= _DENSE_ROWS:
+        return False
+    # Where each row shares variables with many others, the factor fills in.
+    return m > _FILLED_ROWS or np.square(np.bincount(rows.tocoo().col)).sum() <= rows.nnz + _NEIGHBOURS * m
 
 
 def _ascend(region: Polyhedron, y: Array, pull: Array, excess: Array, direction: Array) -> tuple[Array, float]:

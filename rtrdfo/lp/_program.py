@@ -161,7 +161,7 @@ def _minimize(cost: Array, region: Polyhedron) -> tuple[Array, Array] | None:
     start = region.clip(np.zeros(region.n))
     unit = region.violations(start).max(initial=0.0) or _least_room(region, start)
     size = np.abs(cost).max() or 1.0
-    answer = simplex(cost / size, region.around(start, unit))
+    answer = simplex(cost / size, region.around(start, unit), solvable=False)
     return (start + unit * answer.x, size * answer.y / region.norms) if answer.status == "optimal" else None
 
 

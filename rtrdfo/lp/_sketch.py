@@ -1,7 +1,7 @@
 """A few combinations of the rows of a system, which every solution of the system also meets."""
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from rtrdfo._types import Array, Mask
 from rtrdfo.lp._polyhedron import INFINITE, Polyhedron, scale_rows
@@ -29,17 +29,19 @@ class Sketch:
 
     def add(self, directions: Array) -> bool:
         """Extend T to span the rows of `directions`, and tell whether that took a new row."""
-        directions = directions * self._projected
-        peaks = np.abs(directions).max(axis=1, initial=0.0)
-        directions = directions[peaks > 0] / peaks[peaks > 0, None]
-        if not directions.size:
-            return False
-        directions /= np.linalg.norm(directions, axis=1)[:, None]
-        for _ in range(2 if len(self._basis) else 0):  # the second pass removes the rounding of the first
-            directions -= directions @ self._basis.T @ self._basis
-        q, r, _ = linalg.qr(directions.T, mode="economic", pivoting=True, check_finite=False)
-        fresh = q.T[np.abs(r.diagonal()) > _DEPENDENT] * self._projected
-        self._basis = np.vstack([self._basis, fresh])
+        known = size = len(self._basis)
+        basis = np.vstack([self._basis, directions * self._projected])
+        for direction in basis[known:]:
+            if (peak := np.abs(direction).max(initial=0.0)) == 0:
+                continue
+            direction /= peak
+            before = np.linalg.norm(direction)
+            for _ in range(2):  # the second pass removes the rounding of the first
+                direction -= (basis[:size] @ direction) @ basis[:size]
+            if (length := np.linalg.norm(direction)) > _DEPENDENT * before:
+                basis[size] = direction / length
+                size += 1
+        self._basis, fresh = basis[:size], basis[known:size]
         weighted, matrix = fresh * self._weights, self._region.matrix
         # A product of matrices first copies its operand, which costs more than two products with a vector.
         images = [row @ matrix for row in weighted] if len(fresh) <= 2 else [weighted @ matrix]

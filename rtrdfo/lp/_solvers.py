@@ -1,9 +1,9 @@
-"""Quadratic programs by DAQP and Clarabel."""
+"""Quadratic programs by DAQP, nnls and Clarabel."""
 
 import clarabel
 import daqp
 import numpy as np
-from scipy import sparse
+from scipy import linalg, optimize, sparse
 
 from rtrdfo.lp._polyhedron import INFINITE, Answer, Polyhedron, dense
 
@@ -20,6 +20,31 @@ def active_set(region: Polyhedron, tolerance: float) -> Answer:
     matrix = np.ascontiguousarray(dense(region.matrix))
     x, _, flag, info = daqp.solve(np.eye(n), np.zeros(n), matrix, upper, lower, sense, primal_tol=tolerance)
     return Answer("optimal", x, info["lam"][n:]) if flag == 1 else Answer("failed")
+
+
+def least_distance(region: Polyhedron) -> Answer:
+    """The point of least norm, by Lawson and Hanson's reduction to nnls.
+
+    It is slow, but works by orthogonal factors, so it copes with rows too nearly dependent for the other solvers.
+    """
+    rows = region.bounds_as_rows(region.lower > -INFINITE, region.upper < INFINITE)
+    sides = np.column_stack([dense(rows.matrix), rows.rhs])
+    sides = np.vstack([sides, -sides[rows.equal]])
+    sides = sides[sides[:, -1] < INFINITE]
+    length = 1.0
+    for _ in range(3):  # the answer is accurate if it is about `length` long
+        scaled = sides / np.append(np.ones(region.n), length)
+        scaled /= np.maximum(np.linalg.norm(scaled, axis=1), 1.0)[:, None]
+        try:
+            weights = optimize.nnls(-scaled.T, np.append(np.zeros(region.n), 1.0), maxiter=10 * len(sides))[0]
+        except RuntimeError:  # out of iterations
+            break
+        active = weights > 0
+        x = length * linalg.lstsq(scaled[active, :-1], scaled[active, -1], cond=1e-15, check_finite=False)[0]
+        if np.linalg.norm(x) <= 100 * length:
+            return Answer("optimal", x)
+        length = float(np.linalg.norm(x))
+    return Answer("failed")
 
 
 def interior_point(region: Polyhedron) -> Answer:

@@ -10,6 +10,7 @@ import pytest
 from scipy import optimize, sparse
 
 from rtrdfo import lp
+from rtrdfo.lp._polyhedron import Answer
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -51,6 +52,27 @@ def test_rows_that_leave_one_point():
     assert lp.nearest_point(np.full(8, 1e6), A, A @ point).x == pytest.approx(point, abs=1e-10)
     assert lp.hidden_equalities(A, A @ point).rows.size == 60
     assert lp.inscribed_ball(A, A @ point).radius < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_variables_of_very_different_sizes(seed):
+    rng = np.random.default_rng(seed)
+    sizes = 10.0 ** rng.uniform(-4, 4, 20)
+    inside, A = sizes * rng.standard_normal(20), rng.standard_normal((40, 20)) / sizes
+    b, bounds = A @ inside + rng.choice([0, 1e-9, 1], 40), (inside - sizes, None)
+    start = inside + sizes * rng.standard_normal(20)
+    found = lp.nearest_point(start, A[5:], b[5:], A_eq=A[:5], b_eq=A[:5] @ inside, bounds=bounds)
+    assert (A @ found.x - b <= 1e-10).all() and (found.x >= bounds[0]).all()
+    assert not found.exact or np.linalg.norm(found.x - start) <= np.linalg.norm(inside - start) * (1 + 1e-6)
+    pair = np.vstack([A[:10], -A[0]]), np.append(A[:10] @ inside + np.arange(10), -A[0] @ inside)
+    assert list(lp.hidden_equalities(*pair, bounds=bounds).rows) == [0, 10]
+
+
+def test_feasible_point_is_returned_when_projection_fails(monkeypatch):
+    for solver in ("active_set", "least_distance"):
+        monkeypatch.setattr(f"rtrdfo.lp._nearest.{solver}", lambda *_: Answer("failed"))
+    found = lp.nearest_point([3, 3], [[1, 2]], [1], bounds=(0, None))
+    assert not found.exact and found.x @ [1, 2] <= 1 + 1e-11 and (found.x >= 0).all()
 
 
 def test_narrow_bounds_beside_huge_ones():
