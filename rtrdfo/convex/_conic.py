@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -65,7 +65,7 @@ class ConvexSet:
                 least = gain * float(radius.value)
                 bound = max(0.0, least - _ACCURACY[status] * max(scale, least))
                 return Closest(np.array(self._x.value), bound, np.ravel(cone.dual_value[1]))
-        self._fail(status)
+        raise self._failure(status)
 
     def project(self, point: Array, A: Array, b: Array) -> tuple[Array, Array] | None:
         """The point nearest to `point` that has ``Ax = b``, and the multipliers of those rows, if one is found."""
@@ -80,7 +80,7 @@ class ConvexSet:
         if status.startswith("unbounded"):
             return math.inf
         if status not in _ACCURACY:
-            self._fail(status)
+            raise self._failure(status)
         return float(direction @ self._x.value)
 
     def _solve(self, objective: Any, constraints: list[Any], unit: float = 1.0) -> str:
@@ -100,7 +100,7 @@ class ConvexSet:
             problem.unpack(solution)
         return solution.status
 
-    def _fail(self, status: str) -> NoReturn:
+    def _failure(self, status: str) -> Exception:
         if status.startswith("infeasible") and self._solve(0 * self._x[0], []).startswith("infeasible"):
-            raise ValueError("restriction: no point meets it, whatever A and b are")
-        raise np.linalg.LinAlgError(f"Clarabel ended with status {status}; scale the variables to be of order 1")
+            return ValueError("restriction: no point meets it, whatever A and b are")
+        return np.linalg.LinAlgError(f"Clarabel ended with status {status}; scale the variables to be of order 1")

@@ -16,7 +16,7 @@ from rtrdfo.convex._width import unrestricted_rows
 
 _FIRST_ROWS = 4
 _LAST_SHARE = 0.25  # of the rows of the direct solve: all the sketches together then cost a fraction of it
-_SKETCH_FROM_ROWS = 200  # a direct solve with fewer rows is too quick to beat; see benchmarks/results/convex.md
+_SKETCH_FROM_ROWS = 100  # a direct solve with fewer rows is too quick to beat; see benchmarks/results/convex.md
 _NOISY_TOLERANCE = 0.1  # a delta this share above the least residual is met by one sketched fit,
 _NOISY_RETRY = 0.01  # but for this chance, which costs only time
 

@@ -18,6 +18,7 @@ from rtrdfo.projections import FAMILIES, draw, sparse_embedding
 _PROJECTIONS = ("sparse", *FAMILIES)
 # Costs in multiplications of a dense Gram matrix, fitted to benchmarks/results/convex.md.
 _ENTRY_COSTS = {"sparse": 100, "fast": 1000}  # of sketching one entry; a stored projection costs by its rows
+_SPARSE_ENTRY = 10  # times as much for an entry of a sparse matrix
 _SPARSE_COST = 200  # of one multiplication between sparse matrices
 
 
@@ -54,10 +55,10 @@ def least_squares(
 ) -> Fit:
     """Minimize ``|Ax - b|`` over the restriction, to within a factor ``1 + tolerance`` but for a chance of `failure`.
 
-    That promise is a theorem for the "gaussian" `projection`, and only measured for the far quicker "sparse" one
-    and the other families of `rtrdfo.projections`.
-    A `width` from `gaussian_width` below ``sqrt(n)`` saves rows. `sketch` forces or forbids a sketch, which by default
-    is used where it pays; none is ever as tall as A.
+    That promise is a theorem for the "gaussian" `projection`. It is only measured for the far quicker "sparse" one,
+    and for the other families of `rtrdfo.projections`. A `width` from `gaussian_width` below ``sqrt(n)`` saves rows
+    under a restriction. `sketch` forces or forbids a sketch, which by default is used where it pays; none is ever as
+    tall as A.
     """
     A, b = as_system(A, b)
     tolerance, failure = as_positive("tolerance", tolerance), as_probability("failure", failure)
@@ -84,7 +85,9 @@ def sketch_pays(A: Matrix, rows: int, projection: str) -> bool:
         return True  # the conic solver, which dwarfs all else here, gets fewer rows
     entries = A.size
     direct = entries**2 / m * (_SPARSE_COST if sparse.issparse(A) else 1)
-    sketched = entries * _ENTRY_COSTS.get(projection, 4 * rows) + rows * n * n
+    sketched = (
+        entries * _ENTRY_COSTS.get(projection, 4 * rows) * (_SPARSE_ENTRY if sparse.issparse(A) else 1) + rows * n * n
+    )
     return 1.5 * sketched <= direct
 
 

@@ -13,6 +13,7 @@ from rtrdfo.convex._system import as_system, check_projection
 from rtrdfo.projections import FAMILIES, draw
 
 _DEFAULT_ROWS = 32  # a conic solve with this many rows costs about as much as setting it up
+_GUIDES = 4  # with only the last two, a dominant singular direction of A returns at every other step
 
 Status = Literal["converged", "infeasible", "maxiter"]
 
@@ -53,8 +54,8 @@ def sketch_and_project(
 ) -> Descent:
     """Seek an x that meets the restriction and has ``|Ax - b| <= tol * |b|``, solving only `rows` equations at a time.
 
-    No iteration moves away from any solution. If `guided`, two rows join each sketch: the residual, and the
-    combination of equations that the last step enforced, which keeps the next from undoing it.
+    No iteration moves away from any solution. If `guided`, four rows join each sketch: the last two residuals, and the
+    combinations of equations that the last two steps enforced, which keeps the next from undoing them.
     """
     A, b = as_system(A, b)
     check_projection(projection, FAMILIES)
@@ -85,7 +86,7 @@ def sketch_and_project(
             return Descent(x, "converged", np.array(residuals))
         if residuals[-1] < least:
             best, least = x, residuals[-1]
-        guides = [residual, basis @ multipliers] if guided else []
+        guides = [residual, basis @ multipliers, *guides][:_GUIDES] if guided else []
     return Descent(best, "maxiter", np.array(residuals))
 
 

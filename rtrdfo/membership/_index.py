@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from rtrdfo._checks import as_count, as_matrix, as_positive, as_probability
-from rtrdfo._types import Array, Indices, Matrix, Seed
+from rtrdfo._types import Array, Indices, Mask, Matrix, Seed
 from rtrdfo.membership._rows import EPS, as_point, length
 from rtrdfo.membership._threshold import shrink, stretch
 from rtrdfo.projections import Projection, draw
@@ -17,8 +17,8 @@ from rtrdfo.projections import Projection, draw
 _SHORT_POINT = 400  # up to this many coordinates, a hash is quicker than the fingerprint
 _DEFAULT_ROWS = 32  # stretches a distance by under 1.7 at the default failure, so that few candidates remain
 # A plain scan is quicker below these sizes; see benchmarks/results/membership.md.
-_SKETCH_FROM_COORDINATES = 128
-_SKETCH_FROM_ENTRIES = 250_000
+_SKETCH_FROM_COORDINATES = 256
+_SKETCH_FROM_ENTRIES = 500_000
 _GATHER_SHARE = 0.25  # above this share of the points, scanning them all costs less than copying the candidates
 _ROUNDING = 64 * EPS  # the error of a sketch, relative to the length of its point
 
@@ -130,13 +130,13 @@ class PointIndex:
         vector = as_point(point, self._n)
         radius = as_positive("radius", radius, allow_zero=True)
         if not self._uses_sketch():
-            return _closest_within(np.arange(len(self)), self._distances(vector), radius, failure=0.0)
+            return _closest_within(np.arange(len(self)), self._distances(vector), 0.0, radius)
         sketched, rounding = self._sketched_distances(vector)
         # Only the one point that is truly within the radius has to pass, so this side needs no union bound.
-        passed = np.flatnonzero(sketched <= self._stretch(1) * radius + rounding)
+        passed = sketched <= self._stretch(1) * radius + rounding
         if self._points is not None:
-            return _closest_within(passed, self._distances(vector, passed), radius, self._failure)
-        if not passed.size:
+            return _closest_within(*self._check(vector, passed), radius)
+        if not passed.any():
             return Proximity(False, None, radius, self._failure)
         index = int(sketched.argmin())
         return Proximity(True, index, float(sketched[index] + rounding) / self._shrink(1), self._failure)
@@ -155,11 +155,11 @@ class PointIndex:
         if self._points is None:
             return Neighbours(best, sketched[best], self._stretch(2 * k) / self._shrink(2), self._failure)
         # The true neighbours are no farther than these k, so they pass unless the sketch overstretches one of them.
-        passed = np.flatnonzero(sketched <= self._stretch(k) * self._distances(vector, best).max() + rounding)
-        passed = np.union1d(passed, best)
-        distances = self._distances(vector, passed)
+        passed = sketched <= self._stretch(k) * self._distances(vector, best).max() + rounding
+        passed[best] = True
+        numbers, distances, failure = self._check(vector, passed)
         best = _smallest(distances, k)
-        return Neighbours(passed[best], distances[best], 1.0, self._failure)
+        return Neighbours(numbers[best], distances[best], 1.0, failure)
 
     def _key(self, vector: Array) -> Hashable:
         normal = vector + 0.0  # -0.0 becomes 0.0
@@ -192,12 +192,15 @@ class PointIndex:
             self._sketches.push(self._sketch(self._points.rows[done:].T).T)
         return cdist(self._sketch(vector)[None], self._sketches.rows)[0], _ROUNDING * length(vector)
 
-    def _distances(self, vector: Array, among: Indices | None = None) -> Array:
-        assert self._points is not None
-        if among is not None and len(among) < _GATHER_SHARE * len(self):
-            return cdist(vector[None], self._points.rows[among])[0]
-        distances = cdist(vector[None], self._points.rows)[0]
-        return distances if among is None else distances[among]
+    def _check(self, vector: Array, passed: Mask) -> tuple[Indices, Array, float]:
+        """The numbers and true distances of the points that passed or, where that is quicker, of all; and the risk."""
+        numbers = np.flatnonzero(passed)
+        if len(numbers) >= _GATHER_SHARE * len(self):
+            return np.arange(len(self)), self._distances(vector), 0.0
+        return numbers, self._distances(vector, numbers), self._failure
+
+    def _distances(self, vector: Array, among: Indices | slice = slice(None)) -> Array:
+        return cdist(vector[None], self.points[among])[0]
 
     def _stretch(self, shares: int) -> float:
         return stretch(self._sketches.rows.shape[1], self._failure / shares)
@@ -237,7 +240,7 @@ def _fingerprint(words: Matrix, multipliers: Matrix) -> int:
     return low | int(multipliers[1].dot(words)) << 64
 
 
-def _closest_within(numbers: Indices, distances: Array, radius: float, failure: float) -> Proximity:
+def _closest_within(numbers: Indices, distances: Array, failure: float, radius: float) -> Proximity:
     if distances.size and distances.min() <= radius:
         return Proximity(True, int(numbers[distances.argmin()]), float(distances.min()), 0.0)
     return Proximity(False, None, radius, failure)

@@ -1,6 +1,6 @@
 """Membership in a cone or a convex hull, and whether two hulls meet (sections 3.2 and 3.3 of the thesis).
 
-Each is one question of whether a point is a nonnegative combination of rows.
+Each is one question of whether a point is a nonnegative combination of rows, which `rtrdfo.lp` can refute in a sketch.
 """
 
 from dataclasses import replace
@@ -11,13 +11,16 @@ from scipy import sparse
 
 from rtrdfo._checks import as_positive
 from rtrdfo._types import Array, Matrix, Seed
+from rtrdfo.lp._arguments import from_senses
+from rtrdfo.lp._feasible import refute
+from rtrdfo.lp._options import as_options
 from rtrdfo.membership._fitting import fit_nonnegatively, normal_direction
 from rtrdfo.membership._result import Attempt, Membership, judge
 from rtrdfo.membership._rows import EPS, as_rows, as_rows_and_point, length, row_lengths, unit, unit_rows
-from rtrdfo.membership._separate import separate
 
 # The direct method is too quick to beat with fewer rows or coordinates; see benchmarks/results/membership.md.
-_SKETCH_FROM = 500
+_SKETCH_FROM = 1000
+_RANDOM_ROWS = 2
 _SUM_WEIGHT = 1e3  # a penalty this heavy on the sums of weights leaves a distance right to its inverse square
 
 
@@ -32,7 +35,7 @@ def in_cone(
     generators, target = as_rows_and_point("generators", generators, point)
     allowed = as_positive("tol", tol) * length(target)
     if _tries_sketch(generators, sketch):
-        attempt = separate(generators, target, np.random.default_rng(seed))
+        attempt = _sketched(generators, target, seed)
         if attempt and (answer := judge(generators, target, attempt, allowed)).proved:
             return answer
     return judge(generators, target, _direct(generators, target, allowed), allowed)
@@ -78,6 +81,15 @@ def _tries_sketch(rows: Matrix, sketch: bool | None) -> bool:
     return sketch and rows.shape[0] > 0
 
 
+def _sketched(generators: Matrix, target: Array, seed: Seed) -> Attempt | None:
+    """A hyperplane that separates in a grown sketch, lifted to the full space. A member has to be fitted directly."""
+    region, signs = from_senses(generators.T, unit(target), "==", (0, None))
+    verdict = refute(region, as_options(region.m, None, _RANDOM_ROWS, "gaussian", seed))
+    if verdict is None or verdict.certificate is None:
+        return None
+    return Attempt(np.zeros(generators.shape[0]), -signs * verdict.certificate, verdict.dim)
+
+
 def _direct(generators: Matrix, target: Array, allowed: float) -> Attempt:
     rows, lengths = unit_rows(generators)
     scale = length(target) or 1.0
@@ -89,7 +101,7 @@ def _compare_hulls(first: Matrix, second: Matrix, tol: float, sketch: bool | Non
     hulls = _Hulls(first, second)
     allowed = tol * hulls.radius + hulls.rounding
     if _tries_sketch(hulls.signed, sketch):
-        attempt = separate(*hulls.as_cone(1.0), np.random.default_rng(seed))
+        attempt = _sketched(*hulls.as_cone(1.0), seed)
         if attempt and (answer := hulls.judge(attempt, allowed)).proved:
             return answer
     # A lone vertex at the origin takes no part in the fit, so the sums need no forcing.

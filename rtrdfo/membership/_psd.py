@@ -11,8 +11,8 @@ from scipy import sparse
 from rtrdfo import convex
 from rtrdfo._checks import as_matrix, as_positive
 from rtrdfo._types import Matrix, Seed
-from rtrdfo.membership._rows import as_point, length
 from rtrdfo.membership._result import Membership
+from rtrdfo.membership._rows import as_point, length
 
 
 def in_psd_image(

@@ -15,7 +15,7 @@ _ORTHOGONAL = 1e-14  # the rounding in a product of unit vectors
 _OVERSAMPLING = 2  # a sketch with twice as many rows as the basis is well conditioned on its span
 _SPARE_ROWS = 8
 # Factoring the whole basis is quicker below these sizes; see benchmarks/results/membership.md.
-_SKETCH_FROM_VECTORS = 100
+_SKETCH_FROM_VECTORS = 150
 _SKETCH_FROM_RATIO = 20
 
 

@@ -59,7 +59,7 @@ def test_without_points_memory_does_not_grow_with_n(n):
     assert pickle.loads(pickle.dumps(index)).find(points[42]) == 42
 
 
-@pytest.mark.parametrize(("n", "rows"), [(5, None), (60, 8), (1500, None)])
+@pytest.mark.parametrize(("n", "rows"), [(5, None), (60, 8), (1800, None)])
 def test_queries_agree_with_a_scan_as_the_set_grows(n, rows):
     rng = np.random.default_rng(0)
     points = rng.standard_normal((400, 3)) @ rng.standard_normal((3, n))

@@ -140,11 +140,11 @@ def test_active_bounds_of_a_large_problem_are_never_made_dense():
 
 def test_large_sets_are_settled_in_a_sketch_and_small_ones_directly():
     rng = np.random.default_rng(0)
-    rows = rng.random((600, 600))
-    answer = in_cone(point := rng.standard_normal(600), rows, seed=0)
+    rows = rng.random((1000, 1000))
+    answer = in_cone(point := rng.standard_normal(1000), rows, seed=0)
     check_conic_proof(answer, point, rows, signed=False)
     assert answer.rows <= 18
-    assert hulls_meet(rows[:300] + 0.2, rows[300:], seed=0).rows <= 18
+    assert hulls_meet(rows[:500] + 0.2, rows[500:], seed=0).rows <= 18
     assert in_cone(point[:50], rows[:50, :50]).rows is None
     assert in_subspace(point, rows[:5]).rows is None
     assert in_subspace(rows[:5].sum(axis=0), rows[:5], sketch=True, seed=0).rows < 20
