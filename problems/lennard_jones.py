@@ -28,7 +28,8 @@ def energy(x):
 
 
 def solve(**options):
-    return rtrdfo.minimize(energy, START, maxfev=10_000, seed=0, **options)
+    """One descent: restarts would spend the rest of the budget on other basins."""
+    return rtrdfo.minimize(energy, START, restarts=False, seed=0, **options)
 
 
 if __name__ == "__main__":

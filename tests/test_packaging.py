@@ -49,10 +49,9 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("module", ["rtrdfo", "rtrdfo.cli"])
-def test_import_loads_no_heavy_package(module, tmp_path):
-    loaded = run(sys.executable, "-c", f"import sys, {module}; print(*sys.modules)", cwd=tmp_path).split()
-    assert module in loaded
+def test_neither_the_library_nor_the_command_loads_a_heavy_package(tmp_path):
+    loaded = run(sys.executable, "-c", "import sys, rtrdfo.cli; print(*sys.modules)", cwd=tmp_path).split()
+    assert "rtrdfo" in loaded
     assert not {"cvxpy", "matplotlib", "nevergrad"} & set(loaded)
 
 
