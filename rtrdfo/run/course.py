@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextvars import copy_context
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -27,10 +28,9 @@ class Course:
         self.missing = 0  # values that the batch still lacks
         self.sent = 0  # evaluations that the search has been sent
         self.broken = False  # an exception, such as Ctrl-C, has left this out of step with the record
-        self._region, self._constraints = region, constraints
+        self._constraints = constraints
         self._steps = search(region, options, self.link, np.random.default_rng([seed, plan.batch - 1]))
         self._has_begun = False
-        self._at_start: tuple[float, Array] | None = None
         self._fun: list[float] = []
         self._rows: list[Array] = []
         # NumPy keeps its error state in a context variable. Entering a context is far cheaper than np.errstate.
@@ -44,36 +44,23 @@ class Course:
 
     def offer(self, x: Array, fun: float, maxcv: float, constraint_values: Array) -> None:
         """Pass on an evaluation from elsewhere, unless it lies where the search may not go."""
-        if maxcv == math.inf:
-            return
-        is_start = not self._has_begun and not self._at_start and np.array_equal(x, self._region.start)
-        if is_start and math.isfinite(fun) and math.isfinite(maxcv):
-            self._at_start = fun, constraint_values
-        else:
+        if maxcv != math.inf:
             self.link.offered.append((x.copy(), self._values([fun], [constraint_values])))
 
     def step(self, maxfev: int, width: int) -> list[Iteration]:
         """Send the batch's values and take the next batch. Returns the iterations that ended meanwhile."""
         link, seen = self.link, len(self.link.iterations)
         link.maxfev, link.width = maxfev, width
-        if not self._has_begun:
-            self._has_begun = True
-            self._send(None)
-            if not self._at_start:
-                return link.iterations[seen:]
-            self.fill(0, *self._at_start)  # the first batch is the start alone, which need not be paid for twice
-        self._send(self._values(self._fun, self._rows))
-        return link.iterations[seen:]
-
-    def _send(self, values: Values | None) -> None:
-        self.sent += self.size
+        values: Any = self._values(self._fun, self._rows) if self._has_begun else None
+        self.sent, self._has_begun = self.sent + self.size, True
         try:
-            size, point = self._quietly(self._steps.send, values)  # type: ignore[arg-type]
+            size, point = self._quietly(self._steps.send, values)
             self.point = partial(self._quietly, point)
         except StopIteration as end:
             size, self.stop = 0, end.value
         self.missing = self.size = size
         self._fun, self._rows = [math.nan] * size, [NO_VALUES] * size
+        return link.iterations[seen:]
 
     def _values(self, fun: Sequence[float], rows: Sequence[Array]) -> Values:
         if self._constraints.members:

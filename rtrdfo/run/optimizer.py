@@ -26,6 +26,8 @@ from rtrdfo.run.watch import Callback
 from rtrdfo.search.protocol import Options
 
 ROUNDING = 1e-6  # the relative change that a point suffers in float32, or when printed with %g
+# A huge k means "all there are". Taken as the width, it would have the search spend its budget on one batch.
+ANY_BUDGET_WIDTH, LEAST_ROUNDS = 64, 10
 REACH = 4096  # how many points an earlier process may have had out
 
 
@@ -101,7 +103,7 @@ class Optimizer:
     def ask(self, k: int = 1) -> Array:
         """Up to `k` points to evaluate, as rows. There are none while the search awaits those that are out."""
         run, k = self._run, as_count("k", k)
-        run.width = self._width or max(run.width, k)
+        run.width = self._width or max(run.width, min(k, max(ANY_BUDGET_WIDTH, run.settings.maxfev // LEAST_ROUNDS)))
         self._advance()
         try:
             places = [] if run.done else run.take(k)

@@ -37,8 +37,9 @@ def batch_of(points):
 
 def random_search(region, options, link, rng):
     """Batches of six around the best point, for ever. It stands in where a test must know the batches."""
-    x, nfev = region.start, 1
-    best = (yield batch_of([x])).fun[0]
+    x, best, nfev = region.start, np.inf, 0
+    if not any(np.array_equal(point, x) for point, _ in link.offered):
+        best, nfev = (yield batch_of([x])).fun[0], 1
     while True:
         while link.offered:
             point, values = link.offered.pop()

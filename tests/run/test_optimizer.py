@@ -39,8 +39,8 @@ def test_any_order_and_grouping_gives_the_result_of_minimize(n, width):
 
 
 def test_ask_for_far_more_than_there_is():
-    result = finish(Optimizer(X0, seed=0, maxfev=60), k=10**6)
-    assert result.nfev == 60
+    results = [finish(Optimizer(np.zeros(500), seed=0, maxfev=150), k=k) for k in (10**6, 64)]
+    assert_same(*results)
 
 
 def test_search_is_told_the_most_points_asked_for(use_search):
@@ -162,18 +162,22 @@ class TestAskAndTell:
 
 class TestWarmStart:
     def test_search_goes_on_from_the_best_earlier_point(self):
-        near = np.full(5, 1.001)
-        result = minimize(sphere, np.full(5, -50), warm_start=([near], [sphere(near)]), maxfev=15, seed=0)
-        assert (result.nfev, len(result.history), result.history.warm.sum()) == (15, 16, 1)
-        assert np.median(result.history.fun[1:]) < sphere(np.full(5, -25))
+        near = np.array([1.01, 1.02, 1.04, 1.08, 1.16])
+        result = minimize(rosenbrock, X0, warm_start=([near], [rosenbrock(near)]), maxfev=30, seed=0)
+        assert (result.nfev, len(result.history), result.history.warm.sum()) == (30, 31, 1)
+        assert np.median(result.history.x[1:], axis=0) == pytest.approx(near, abs=0.3)
 
     @pytest.mark.parametrize("form", [lambda r: r, lambda r: r.history, lambda r: (r.history.x, r.history.fun)])
-    def test_known_start_is_not_paid_for_again(self, simple_search, form):
+    def test_known_start_is_not_paid_for_again(self, form):
         earlier, spy = minimize(rosenbrock, X0, maxfev=20, seed=0), Spy()
         result = minimize(spy, X0, warm_start=form(earlier), maxfev=12, seed=1)
         assert result.fun <= earlier.fun
-        assert (len(spy), result.history.iterations[-1].nfev) == (12, 12)
+        assert len(spy) == result.nfev == 12
         assert not any(np.array_equal(x, X0) for x in spy.points)
+
+    def test_result_is_never_worse_than_the_start(self):
+        result = minimize(rosenbrock, np.ones(5), warm_start=([X0], [rosenbrock(X0)]), maxfev=5, seed=0)
+        assert result.fun == 0
 
     def test_constraint_values_come_from_the_history(self, simple_search):
         limit = Spy(lambda x: x[:2] + 2)
