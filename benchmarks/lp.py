@@ -4,7 +4,7 @@ from benchmarks._harness import Report, measure  # isort: skip
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
@@ -18,7 +18,7 @@ INTEGER_SIZES = [(m, 800) for m in (500, 600, 700)] + [(m, 1000) for m in (600, 
 BLIND_TRIALS = 5
 
 rng = np.random.default_rng(0)
-ENTRIES: dict[str, Callable[..., Array]] = {
+ENTRIES: dict[str, Callable[..., Any]] = {
     "uniform": rng.uniform,
     "exponential": rng.exponential,
     "gamma": partial(rng.gamma, 2.0),
@@ -54,7 +54,7 @@ def is_proof(verdict: lp.Verdict, A: Matrix, b: Array, upper: float = np.inf) ->
         return False
     slopes, height = A.T @ verdict.certificate, b @ verdict.certificate
     if upper == np.inf:
-        return slopes.min() >= -1e-12 * abs(A).max() and height < 0
+        return bool(slopes.min() >= -1e-12 * abs(A).max() and height < 0)
     return upper * np.minimum(slopes, 0).sum() > height
 
 
@@ -143,7 +143,7 @@ def integer_search() -> Rows:
             else:
                 yield [
                     *label,
-                    yes(is_proof(verdict, A, b, top) and not (verdict.x % 1).any()),
+                    yes(is_proof(verdict, A, b, top) and not np.mod(np.asarray(verdict.x), 1).any()),
                     1e3 * ours,
                     other.cell(),
                 ]
@@ -161,7 +161,7 @@ def programs() -> Rows:
 
 
 def geometry() -> Rows:
-    box = {"A": rng.standard_normal((150, 300)), "b": rng.random(150) - 0.1, "bounds": (-5, 5)}
+    box: dict[str, Any] = {"A": rng.standard_normal((150, 300)), "b": rng.random(150) - 0.1, "bounds": (-5, 5)}
     regions = [("300 variables in a box, 150 dense rows", 300, box)]
     for n in 10_000, 100_000:
         simplex = {"A": None, "b": None, "A_eq": sparse.csr_array(np.ones((1, n))), "b_eq": [1], "bounds": (0, None)}

@@ -38,7 +38,7 @@ def settle(region: Polyhedron) -> Nearest:
 def is_conic(region: Polyhedron) -> bool:
     """Whether no variable has two bounds, and slack variables would not outnumber the others by far."""
     boxed = (region.lower > -INFINITE) & (region.upper < INFINITE) & (region.lower < region.upper)
-    return not boxed.any() and np.count_nonzero(~region.equal) <= 2 * region.n
+    return not boxed.any() and int(np.count_nonzero(~region.equal)) <= 2 * region.n
 
 
 def fit_in_cone(region: Polyhedron) -> Answer:
@@ -63,7 +63,7 @@ def fit_in_cone(region: Polyhedron) -> Answer:
     corner[falling] -= down
     y = np.zeros(region.m)
     y[rows] = generators @ weights - target
-    if np.linalg.norm(y) > _APART * np.linalg.norm(target):
+    if np.abs(y).max() > _APART * np.abs(target).max():
         return Answer("infeasible", corner, y)
     return Answer("optimal", corner)
 

@@ -95,7 +95,7 @@ def refute(region: Polyhedron, options: Options) -> Verdict | None:
             if (answer := dual_newton(local, tolerance, answer.y)).status != "optimal":
                 return None
         x, z = answer.x, answer.y
-        size, last_size = x @ x + 2 * z @ local.excess(x), size  # the dual's estimate of |x|², which errs far less
+        size, last_size = float(x @ x + 2 * z @ local.excess(x)), size  # |x|² by the dual, which errs far less
         if last_size > 0 and size < last_size * math.exp(min(0.15, _LEVELLING / region.m) / done):
             return None
         if not sketch.add(sketch.residual(start + unit * x)[None]):

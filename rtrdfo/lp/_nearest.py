@@ -56,6 +56,8 @@ def nearest_point(
 
 
 def nearest(region: Polyhedron, start: Array) -> Nearest:
+    if region.contains(start):
+        return Nearest(start.copy())
     if (answer := project(region, start)) is not None:
         return answer
     witness = decide(region, start)

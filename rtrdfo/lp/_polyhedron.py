@@ -115,7 +115,8 @@ class Polyhedron:
         y = self.tidy(y)
         if not y.any():
             return None
-        y = y / np.linalg.norm(y)
+        y = y / np.abs(y).max()
+        y /= np.linalg.norm(y)
         value, size = self.dual_value(y)
         return y if value > MARGIN * size else None
 

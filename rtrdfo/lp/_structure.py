@@ -72,7 +72,7 @@ def hidden_equalities(
 ) -> HiddenEqualities:
     """Find the inequalities and bounds that are tight over all of ``A x <= b, A_eq x = b_eq, lower <= x <= upper``.
 
-    A slack counts as none under ``1e-12 (|row|·|x| + |b|) + 1e-11 min(1, max|x|)``, for a row of length 1 at the
+    A slack counts as none under about ``1e-12 (|row|·|x| + |b|) + 1e-11 min(1, max|x|)``, for a row of length 1 at the
     feasible x of least norm. A fixed variable is listed under both bounds. An empty set raises ValueError.
     """
     region = from_inequalities(A, b, A_eq, b_eq, bounds)
@@ -93,16 +93,17 @@ def _stuck(tight: Polyhedron) -> Mask:
     """The rows through one point that no feasible direction leaves.
 
     Directions can be added and stretched, so one of them gives a slack of 1 to all other rows at once.
+    A certificate that there is no such direction combines only rows that are stuck.
     """
     for _ in range(_PEELS):
-        answer = project(replace(tight, rhs=-1.0 * ~tight.equal), np.zeros(tight.n))
+        answer = project(replace(tight, rhs=np.where(tight.equal, 0.0, -1.0)), np.zeros(tight.n))
         if answer is None:
             break
         if answer.certificate is None:
             return tight.equal
         weights = np.abs(answer.certificate)
         tight = replace(tight, equal=tight.equal | (weights > 1e-6 * weights.max()))
-    slacks = scale_rows(sparse.eye_array(tight.m, format="csr"), 1.0 * ~tight.equal)
+    slacks = scale_rows(sparse.eye_array(tight.m, format="csr"), np.where(tight.equal, 0.0, 1.0))
     cone = replace(
         tight,
         matrix=sparse.hstack([tight.matrix, slacks], format="csr"),
@@ -111,10 +112,10 @@ def _stuck(tight: Polyhedron) -> Mask:
         upper=np.concatenate([tight.upper, np.ones(tight.m)]),
     )
     cost: Array = np.concatenate([np.zeros(tight.n), -np.ones(tight.m)])
-    answer = simplex(cost, cone)
-    if answer.status != "optimal":
+    widest = simplex(cost, cone)
+    if widest.status != "optimal":
         raise ArithmeticError("the constraints are too ill-conditioned to find hidden equalities; rescale them")
-    return answer.x[tight.n :] < 0.5
+    return widest.x[tight.n :] < 0.5
 
 
 def _narrow(masks: tuple[Mask, ...], kept: Mask) -> list[Mask]:

@@ -137,6 +137,14 @@ def test_large_sparse_flow():
     assert not backward
 
 
+@pytest.mark.parametrize(("entries", "sides"), [(1e200, 1e200), (1e-150, 1e-150), (1, 1e30), (1e25, 1)])
+def test_systems_of_any_scale(entries, sides):
+    rng = np.random.default_rng(0)
+    A = rng.random((120, 200))
+    assert not lp.feasible(entries * A, sides * rng.random(120), seed=0)
+    assert lp.feasible(entries * A, sides * A @ rng.random(200), seed=0)
+
+
 def test_trivial_systems():
     assert lp.feasible(np.empty((0, 2)), []).x.tolist() == [0, 0]
     assert lp.feasible(np.empty((0, 2)), [], guided=False).proved

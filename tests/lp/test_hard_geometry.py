@@ -97,6 +97,10 @@ def test_regions_of_any_size(size):
     assert list(lp.conflict([[1, 1]], [-size], bounds=(0, None)).lower) == [0, 1]
 
 
+def test_start_that_is_feasible_to_rounding_stays_put():
+    assert lp.nearest_point([0.1, 5], None, None, A_eq=[[3, 0]], b_eq=[0.3]).x.tolist() == [0.1, 5]
+
+
 def test_zero_rows_and_infinite_limits():
     A = [[0, 0], [1, 1], [0, 0]]
     assert list(lp.nearest_point([3, 4], A, [0, np.inf, 1]).x) == [3, 4]
