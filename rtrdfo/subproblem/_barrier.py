@@ -44,7 +44,7 @@ def central_path(problem: Problem) -> Iterator[PathPoint]:
     """Iterates toward the solution. If the feasible set is empty, their multipliers tend to a Farkas vector."""
     barrier = _Barrier(problem)
     now = barrier.start()
-    first_gap, infeasibility = now.slacks @ now.duals, 1.0
+    first_gap, infeasibility = float(now.slacks @ now.duals), 1.0
     for _ in range(_MAX_STEPS):
         after, share = barrier.step(now)
         gap = after.slacks @ after.duals
@@ -71,12 +71,12 @@ class _Barrier:
     def start(self) -> _Variables:
         problem = self.problem
         x = problem.clip(np.zeros(len(problem.c)))
-        slacks = np.abs(self._constraints(x)[0]) + problem.radius / math.sqrt(len(x))
+        across = np.full(len(x), problem.unit / math.sqrt(len(x)))
+        slacks = np.abs(self._constraints(x)[0]) + across[0]
         slacks[-1] = problem.radius**2
-        across = np.full(len(x), problem.radius / math.sqrt(len(x)))
-        scale = length(problem.c) * problem.radius or across @ (problem.Q @ across) or 1.0
+        scale = length(problem.c) * problem.unit or across @ (problem.Q @ across) or 1.0
         # From outside the set, the curvature on the way in may dwarf the slope.
-        way_in = min(10 * max(problem.violation(x), length(x)) / problem.radius, 1.0)
+        way_in = min(10 * max(problem.violation(x), length(x)) / problem.unit, 1.0)
         scale += way_in**2 * abs(across @ (problem.Q @ across))
         duals = scale / len(slacks) / slacks
         duals[-1] = scale / slacks[-1]

@@ -12,7 +12,7 @@ from rtrdfo.subproblem._arguments import check_eps, check_family, check_model, c
 from rtrdfo.subproblem._bound import prove
 from rtrdfo.subproblem._curvature import curvature_floor
 from rtrdfo.subproblem._dense import solve_dense
-from rtrdfo.subproblem._problem import AIM, DEFAULT_DIM, Problem, Settings, Step, assemble
+from rtrdfo.subproblem._problem import AIM, DEFAULT_DIM, Problem, Settings, Step, assemble, length
 from rtrdfo.subproblem._subspace import Subspace
 
 
@@ -69,7 +69,7 @@ def solve_blindly(problem: Problem, start: Array, settings: Settings) -> Step:
     dim = min(settings.dim or DEFAULT_DIM, n)
     space = Subspace(problem, problem.lower == problem.upper, settings.tol)
     space.adopt(_draw(settings.projection, dim, n, settings.rng))
-    room = (1 - settings.eps) * math.sqrt(max(problem.radius**2 - start @ start, 0.0))
+    room = (1 - settings.eps) * math.sqrt(max(problem.radius**2 - length(start) ** 2, 0.0))
     estimate = space.minimize(start, np.zeros(space.dim), room)
     # The rows of P are only nearly orthonormal, so the lift may leave the ball.
     x = problem.shorten(start, estimate.x)

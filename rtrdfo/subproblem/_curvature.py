@@ -72,7 +72,7 @@ def _least_ratio(Q: DiagonalPlusLowRank, weights: Array) -> tuple[float, Array |
     if ratio > 0:
         return min(ratio, 1.0), None
     # The Gram matrix squares the condition of the factors, so a QR factorization has the last word.
-    root = np.linalg.qr((Q.factors / np.sqrt(weights)).T, mode="r").T
+    root = np.triu(lapack.dgeqrf((Q.factors / np.sqrt(weights)).T)[0][: len(Q.core)]).T
     values, vectors = eigen(root.T @ Q.core @ root)
     ratio = min(1 + float(values[0]), 1.0)
     if ratio >= 0:

@@ -26,8 +26,6 @@ _RANDOM_ROWS = 2
 # a factorization costs no more than a round.
 _ROUNDS_BEFORE_FACTORING = 6
 _QUICKLY_FACTORED = 400
-# A structured Q is formed only up to this size.
-_MAX_FORMED = 1000
 _MAX_ROUNDS = 100
 # The search has stalled when this many rounds closed less than this share of the gap.
 _STALL_ROUNDS, _STALL_SHARE = 2, 1e-2
@@ -78,7 +76,7 @@ class Growth:
 
     def _first_directions(self) -> list[Array]:
         n, settings = len(self.x), self.settings
-        given = [] if settings.directions is None else settings.directions
+        given = [] if settings.directions is None else list(settings.directions)
         descent = [] if self.floor.descent is None else [self.floor.descent]
         random = projections.draw(settings.projection, min(_RANDOM_ROWS, n), n, settings.rng).toarray()
         return [self.problem.c, *descent, *given, *random]
@@ -86,15 +84,11 @@ class Growth:
     def _consider_factoring(self) -> None:
         """Let the guide use a convex Q itself, as a dense matrix, once that is worth its cost."""
         Q, n = self.problem.Q, len(self.x)
-        if self.is_factored or self.floor.descent is not None:
+        if self.is_factored or self.floor.descent is not None or isinstance(Q, DiagonalPlusLowRank):
             return
-        if isinstance(Q, DiagonalPlusLowRank):  # Woodbury's identity has run out of digits
-            is_due = bool(self.gaps) and len(Q.core) > 0 and n <= _MAX_FORMED
-        elif isinstance(Q, np.ndarray) and n <= _QUICKLY_FACTORED:
-            is_due = True
-        else:
-            is_due = len(self.gaps) >= _ROUNDS_BEFORE_FACTORING and (isinstance(Q, np.ndarray) or n <= MAX_FACTORED)
-        if is_due:
+        is_dense = isinstance(Q, np.ndarray)
+        rounds = 0 if is_dense and n <= _QUICKLY_FACTORED else _ROUNDS_BEFORE_FACTORING
+        if len(self.gaps) >= rounds and (is_dense or n <= MAX_FACTORED):
             self.problem = self.problem._replace(Q=to_dense(Q))
             if self.floor.failure_probability:  # the entries can prove what was only estimated
                 self.floor, self.proof = curvature_floor(self.problem.Q, self.settings.rng), self.problem.no_proof()

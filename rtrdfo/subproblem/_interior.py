@@ -31,13 +31,14 @@ def feasible_start(problem: Problem) -> tuple[Array | None, Proof]:
     origin = problem.clip(np.zeros(n))
     if problem.admits(origin):
         return origin, problem.no_proof()
-    distance = problem._replace(c=np.zeros(n), Q=DiagonalPlusLowRank.from_diagonal(np.ones(n)))
+    bare = problem._replace(c=np.zeros(n), Q=DiagonalPlusLowRank.from_diagonal(np.zeros(n)))
+    distance = bare._replace(Q=DiagonalPlusLowRank.from_diagonal(np.ones(n)))
     for estimate in _toward_nearest_point(distance):
         if problem.admits(estimate.x):
             return estimate.x, problem.no_proof()
-        # No point of the ball has a squared length above radius**2, so a bound above that proves the set empty.
-        proof = prove(distance, distance.Q.diagonal, estimate)
-        if proof.bound > problem.radius * (problem.radius + FEASIBILITY * np.abs(proof.rows).sum()):
+        # With no model, a bound above 0 proves the set empty.
+        proof = prove(bare, bare.Q.diagonal, estimate._replace(ball_multiplier=1.0))
+        if proof.bound > FEASIBILITY * problem.unit * np.abs(proof.rows).sum():
             return None, proof._replace(bound=math.inf)
     return None, problem.no_proof()
 

@@ -125,7 +125,7 @@ class Problem(NamedTuple):
         if length(x) <= self.radius:
             return x
         way = x - inside
-        along, room = inside @ way, max(self.radius**2 - inside @ inside, 0.0)
+        along, room = float(inside @ way), max(self.radius**2 - length(inside) ** 2, 0.0)
         return self.clip(inside + way * (math.sqrt(along**2 + room * (way @ way)) - along) / (way @ way))
 
     def reachable(self) -> Mask:

@@ -85,7 +85,7 @@ class Subspace:
     def solve(self, through: Array, relaxation: float = 0.0) -> Estimate:
         """Minimize over ``through + P'u``, for a feasible point `through`, with `relaxation` added to b."""
         start = self._P @ through
-        room = math.sqrt(start @ start + max(self._problem.radius**2 - through @ through, 0.0))
+        room = math.sqrt(length(start) ** 2 + max(self._problem.radius**2 - length(through) ** 2, 0.0))
         return self.minimize(through, start, room, relaxation)
 
     def minimize(self, through: Array, start: Array, room: float, relaxation: float = 0.0) -> Estimate:

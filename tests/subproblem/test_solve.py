@@ -153,3 +153,11 @@ def test_a_seed_fixes_the_step_and_the_arguments_are_untouched():
 
 def test_only_the_symmetric_part_of_q_counts():
     np.testing.assert_allclose(solve([1, 0], [[2, 2], [0, 2]]).x, [-1 / 3, 1 / 6])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_barely_empty_set_is_proved_empty_in_a_projection(seed):
+    rng, case = np.random.default_rng(seed), random_case(0, 40, "linear").without_constraints()
+    A = rng.normal(size=(30, 40))
+    case = replace(case, A=np.vstack([A, -A.sum(axis=0)]), b=np.append(np.zeros(30), -1e-6))
+    assert_proved_empty(case, case.solve(dim=20))
