@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from rtrdfo._types import Array
-from rtrdfo.report.style import OWN_COLOUR, literal, prepared, remark
+from rtrdfo.report.style import OWN_COLOUR, clear_remark, literal, prepared, remark
 from rtrdfo.run.history import History
 from rtrdfo.run.journal import read_history
 
@@ -61,9 +61,10 @@ def plot_run(
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     if counts.size:
-        _fit_scale(ax)
+        clear_remark(ax)
+        _fit_scale(ax, whole=quantity == "dim")
     elif first:
-        remark(ax, "no feasible value yet" if quantity == "fun" else "no iteration yet")
+        remark(ax, "no feasible value yet" if quantity == "fun" else "no value yet")
     return ax
 
 
@@ -94,13 +95,16 @@ def _drawable(counts: Array, values: Array) -> tuple[Array, Array]:
     return counts[finite], np.clip(values[finite], -_LARGEST, _LARGEST)
 
 
-def _fit_scale(ax: Axes) -> None:
+def _fit_scale(ax: Axes, whole: bool) -> None:
     """Logarithmic where the values span decades, with a linear stretch around zero if they reach or cross it."""
     values = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
     values = values[np.isfinite(values)]
     sizes = np.abs(values[values != 0])
     if not sizes.size or sizes.max() < _LOG_RANGE * sizes.min():
         ax.set_yscale("linear")
+        ax.ticklabel_format(axis="y", useOffset=False)
+        if whole or not sizes.size:
+            ax.locator_params(axis="y", integer=True, min_n_ticks=1)
     elif values.min() > 0:
         ax.set_yscale("log")
     else:

@@ -23,6 +23,7 @@ _LOOKS = {
 _SPARE_COLOURS = ("#999933", "#AA4499", "#117733", "#CC6677", "#44AA99")
 _SPARE_MARKERS = (">", "*", "d")
 _SPARE_LINES = ("--", "-.", ":", "-")
+_REMARK = "rtrdfo-remark"
 _LINE_LETTERS = 30  # a longer name would run into the next panel
 
 OWN_COLOUR = _LOOKS["rtrdfo"][0]
@@ -58,5 +59,11 @@ def prepared(ax: "Axes | None") -> "Axes":
 
 def remark(ax: "Axes", text: str) -> None:
     """Says why a plot is empty."""
-    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color="0.4")
-    ax.set_yticks([])
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color="0.4", gid=_REMARK)
+    ax.tick_params(axis="y", left=False, labelleft=False)
+
+
+def clear_remark(ax: "Axes") -> None:
+    for text in [text for text in ax.texts if text.get_gid() == _REMARK]:
+        text.remove()
+        ax.tick_params(axis="y", left=True, labelleft=True)
