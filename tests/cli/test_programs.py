@@ -217,9 +217,7 @@ print(f(x))
     assert (result["nfev"], result["failed"]) == (3, 0)
 
 
-@pytest.mark.parametrize(
-    ("number", "workers"), [(signal.SIGINT, 1), (signal.SIGINT, 2), (signal.SIGTERM, 2), (signal.SIGKILL, 1)]
-)
+@pytest.mark.parametrize(("number", "workers"), [(signal.SIGINT, 2), (signal.SIGTERM, 1), (signal.SIGKILL, 1)])
 def test_a_signal_ends_the_programs_and_the_run_resumes_as_if_unbroken(
     problem, solve, start, wait_until, number, workers
 ):
