@@ -1,7 +1,7 @@
 """rtrdfo against its peers on a sample of each suite of `rtrdfo bench`, with five seeds.
 
     python -m benchmarks.suites                  # runs whatever is missing, then writes the page and the picture
-    python -m benchmarks.suites peers            # only the peers' runs: over half an hour of CPU time
+    python -m benchmarks.suites peers            # only the peers' runs: about half an hour of CPU time
     python -m benchmarks.suites rtrdfo --redo    # rtrdfo's runs afresh, then the page and the picture
     python -m benchmarks.suites page             # only the page and the picture
 
@@ -45,14 +45,14 @@ SAMPLES = (
     Sample("smooth100", 3, ("NGOpt", "NgIohTuned", "CMA-ES", "L-BFGS-B"), VARIANTS),
     Sample("smooth1000", 2, ("NGOpt", "CMA-ES", "L-BFGS-B")),
     Sample("hidden", 3, ("NGOpt", "NgIohTuned", "CMA-ES"), VARIANTS),
-    Sample("noisy", 3, ("NGOpt", "NgIohTuned", "CMA-ES")),
-    Sample("linear32", 3, ("NGOpt", "COBYQA", "SLSQP")),
-    Sample("linear200", 2, ("NGOpt", "SLSQP")),
-    Sample("bbob", 4, ("NGOpt", "CMA-ES", "L-BFGS-B", "COBYQA")),
-    Sample("bbob-largescale", 3, ("NGOpt", "CMA-ES", "L-BFGS-B")),
-    Sample("cutest-unconstrained", 3, ("NGOpt", "CMA-ES", "L-BFGS-B", "COBYQA")),
-    Sample("cutest-bounded", 3, ("NGOpt", "CMA-ES", "L-BFGS-B", "COBYQA")),
-    Sample("cutest-constrained", 4, ("NGOpt", "COBYQA", "COBYLA", "SLSQP")),
+    Sample("noisy", 2, ("NGOpt", "NgIohTuned", "CMA-ES")),
+    Sample("linear32", 2, ("NGOpt", "COBYQA", "SLSQP")),
+    Sample("linear200", 1, ("NGOpt", "SLSQP")),
+    Sample("bbob", 3, ("NGOpt", "CMA-ES", "L-BFGS-B", "COBYQA")),
+    Sample("bbob-largescale", 2, ("NGOpt", "CMA-ES", "L-BFGS-B")),
+    Sample("cutest-unconstrained", 2, ("NGOpt", "CMA-ES", "L-BFGS-B", "COBYQA")),
+    Sample("cutest-bounded", 2, ("NGOpt", "CMA-ES", "L-BFGS-B", "COBYQA")),
+    Sample("cutest-constrained", 3, ("NGOpt", "COBYQA", "COBYLA", "SLSQP")),
     Sample("nevergrad", 3, ("NGOpt", "CMA-ES", "L-BFGS-B")),
 )
 
@@ -111,7 +111,8 @@ def add_suite(report: Report, standings: Standings) -> None:
 
 
 def is_complete(standings: Standings, sample: Sample) -> bool:
-    return len(standings.seeds) == len(SEEDS) and {"rtrdfo", *sample.peers} <= set(standings.solvers)
+    everyone = {"rtrdfo", *sample.variants, *sample.peers}
+    return len(standings.contests) == len(SEEDS) * sample.per_seed and everyone == set(standings.solvers)
 
 
 def publish(path: Path, samples: list[Sample]) -> None:
@@ -119,7 +120,8 @@ def publish(path: Path, samples: list[Sample]) -> None:
     from rtrdfo.report.benchmark_report import score_figure  # here, or the process of every run would import it
 
     report = Report("suites", "rtrdfo against its peers", ["nevergrad", "cma", "coco-experiment", "optiprofiler"])
-    results = load(path)
+    wanted = {job.key for job in jobs(samples, "all")}
+    results = Results(tuple(run for run in load(path).runs if run.key in wanted), ())
     ready = [each for sample in samples if is_complete(each := Standings(results, sample.suite), sample)]
     lacking = [sample.suite for sample in samples if sample.suite not in {each.suite for each in ready}]
     note = NOTE + (f" Left out, since some of their runs are missing: {', '.join(lacking)}." if lacking else "")
