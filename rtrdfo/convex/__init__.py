@@ -1,7 +1,7 @@
 """Linear systems and least squares over a convex set written in cvxpy, solved in a sketch where that pays.
 
 The methods start from chapter 4 of Vu, *Random projection for high-dimensional optimization*. The set is given as a
-`restriction`: a function from a cvxpy vector variable to its constraints. cvxpy is imported on first use.
+`restriction`: a function from a cvxpy vector to its constraints. cvxpy is imported on first use.
 """
 
 from rtrdfo.convex._feasible import Verdict, feasible

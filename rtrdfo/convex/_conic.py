@@ -9,11 +9,19 @@ from scipy import sparse
 
 from rtrdfo._types import Array, Matrix
 
-Restriction: TypeAlias = Callable[[Any], Any]  # from a cvxpy variable to a constraint or a list of them
+Restriction: TypeAlias = Callable[[Any], Any]  # from a cvxpy vector to a constraint or a list of them
 
-# The error of an optimal value, for data of unit size: Clarabel's full and reduced tolerances, with a margin.
-_ACCURACY = {"optimal": 1e-7, "optimal_inaccurate": 1e-4}
-_WORST_VIOLATION = 1e-6  # the reduced tolerance would let a point lie farther outside the set
+_OPTIONS = {"max_threads": 1, "tol_feas": 1e-10, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
+_SOLVED = "optimal", "optimal_inaccurate"  # the second is common at these tolerances, so the error is measured
+_WORST_PRIMAL, _WORST_DUAL = 1e-7, 1e-5  # residuals of an answer that is accepted
+_SHARP = 1e-7  # an error under this, beside the data, is not worth a second solve
+_MARGIN = 10  # times the measured error is taken off a lower bound
+_WIDEST_UNITS = 1e8  # a column this much shorter than the others may be rounding error
+
+
+class _Outcome(NamedTuple):
+    status: str
+    error: float = math.inf  # of the optimal value
 
 
 class Closest(NamedTuple):
@@ -34,15 +42,18 @@ def _column_length(A: Matrix) -> float:
 
 
 class ConvexSet:
-    """The vectors of length n that meet a restriction."""
+    """The vectors that meet a restriction, to be multiplied by A or by a sketch of it."""
 
-    def __init__(self, restriction: Restriction | None, n: int) -> None:
+    def __init__(self, restriction: Restriction | None, A: Matrix) -> None:
         if restriction is not None and not callable(restriction):
             raise TypeError(f"restriction: expected a function such as lambda x: [x >= 0], got {restriction!r:.80}")
         import cvxpy
 
         self._cvxpy = cvxpy
-        self._x = cvxpy.Variable(n)
+        # The solver sees columns of one length, or it would overlook what a short one can do with a large weight.
+        lengths = np.sqrt(A.power(2).sum(axis=0) if sparse.issparse(A) else np.einsum("ij,ij->j", A, A))
+        shares = np.where(lengths > 0, lengths / _column_length(A), 1.0)
+        self._x = cvxpy.multiply(1 / np.maximum(shares, 1 / _WIDEST_UNITS), cvxpy.Variable(A.shape[1]))
         given = [] if restriction is None else restriction(self._x)
         self._constraints = list(given) if isinstance(given, list | tuple) else [given]
         for index, constraint in enumerate(self._constraints):
@@ -55,52 +66,61 @@ class ConvexSet:
     def closest(self, A: Matrix, b: Array, scale: float) -> Closest:
         """Minimize ``|Ax - b|``, to an accuracy relative to `scale`."""
         cp = self._cvxpy
+        answers: list[tuple[float, Closest]] = []
         # x is first taken to be of the size that the equations suggest, and failing that, of order 1.
         for unit in (scale / _column_length(A), 1.0):
             gain = scale / unit
             # The norm, not its square, is minimized, or a residual of 1e-4 would pass for zero.
             radius = cp.Variable()
             cone = cp.SOC(radius, (A / gain) @ self._x - b / gain)
-            if (status := self._solve(radius, [cone], unit)) in _ACCURACY:
-                least = gain * float(radius.value)
-                bound = max(0.0, least - _ACCURACY[status] * max(scale, least))
-                return Closest(np.array(self._x.value), bound, np.ravel(cone.dual_value[1]))
-        raise self._failure(status)
+            status, error = self._solve(radius, [cone], unit)
+            if status in _SOLVED:
+                bound = gain * max(0.0, float(radius.value) - _MARGIN * error)
+                answers.append((gain * error, Closest(np.array(self._x.value), bound, np.ravel(cone.dual_value[1]))))
+                if gain * error <= _SHARP * max(scale, bound):
+                    break
+        if not answers:
+            raise self._failure(status)
+        return min(answers, key=lambda answer: answer[0])[1]
 
     def project(self, point: Array, A: Array, b: Array) -> tuple[Array, Array] | None:
         """The point nearest to `point` that has ``Ax = b``, and the multipliers of those rows, if one is found."""
         gain = _column_length(A)
         equations = (A / gain) @ self._x == b / gain
-        status = self._solve(self._cvxpy.norm(self._x - point), [equations], data_scale(A, b) / gain)
-        return (np.array(self._x.value), np.ravel(equations.dual_value)) if status in _ACCURACY else None
+        status, _ = self._solve(self._cvxpy.norm(self._x - point), [equations], data_scale(A, b) / gain)
+        return (np.array(self._x.value), np.ravel(equations.dual_value)) if status in _SOLVED else None
 
     def support(self, direction: Array) -> float:
         """The greatest value of ``direction @ x``, which may be infinite."""
-        status = self._solve(-direction / (np.linalg.norm(direction) or 1.0) @ self._x, [])
+        status, _ = self._solve(-direction / (np.linalg.norm(direction) or 1.0) @ self._x, [])
         if status.startswith("unbounded"):
             return math.inf
-        if status not in _ACCURACY:
+        if status not in _SOLVED:
             raise self._failure(status)
         return float(direction @ self._x.value)
 
-    def _solve(self, objective: Any, constraints: list[Any], unit: float = 1.0) -> str:
+    def _solve(self, objective: Any, constraints: list[Any], unit: float = 1.0) -> _Outcome:
         """Take the steps of `problem.solve`, less its warning and its exception, for variables of about `unit`."""
         cp = self._cvxpy
         problem = cp.Problem(cp.Minimize(objective), constraints + self._constraints)
-        options = {"max_threads": 1}
-        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts=options)
+        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts=_OPTIONS)
         # Clarabel's tolerances are absolute. In a conic program, scaling the constants scales every variable alike.
         data["b"] = data["b"] / unit
-        raw = chain.solve_via_data(problem, data, solver_opts=options)
+        raw = chain.solve_via_data(problem, data, solver_opts=dict(_OPTIONS))
         solution = chain.invert(raw, inverse)
-        if solution.status in _ACCURACY:
-            if raw.r_prim > _WORST_VIOLATION:
-                return "inaccurate"
-            solution.primal_vars = {key: unit * value for key, value in solution.primal_vars.items()}
-            problem.unpack(solution)
-        return solution.status
+        if solution.status not in _SOLVED:
+            return _Outcome(solution.status)
+        if raw.r_prim > _WORST_PRIMAL or raw.r_dual > _WORST_DUAL:
+            return _Outcome("inaccurate")
+        solution.primal_vars = {key: unit * value for key, value in solution.primal_vars.items()}
+        problem.unpack(solution)
+        # The dual value is a lower bound but for the product of the dual residual with the solution.
+        slip = np.abs(data["A"].T @ np.array(raw.z) + data["c"]) @ (1 + np.abs(raw.x))
+        return _Outcome(solution.status, unit * (abs(raw.obj_val - raw.obj_val_dual) + slip))
 
     def _failure(self, status: str) -> Exception:
-        if status.startswith("infeasible") and self._solve(0 * self._x[0], []).startswith("infeasible"):
+        if status.startswith("infeasible") and self._solve(0 * self._x[0], []).status.startswith("infeasible"):
             return ValueError("restriction: no point meets it, whatever A and b are")
-        return np.linalg.LinAlgError(f"Clarabel ended with status {status}; scale the variables to be of order 1")
+        return np.linalg.LinAlgError(
+            f"Clarabel ended with status {status}; scale the variables to be of order 1, and drop huge bounds"
+        )

@@ -70,7 +70,7 @@ def feasible(
     A, b = as_system(A, b)
     delta, tol = as_positive("delta", delta, allow_zero=True), as_positive("tol", tol)
     failure = None if failure is None else as_probability("failure", failure)
-    question = _Question(A, b, ConvexSet(restriction, A.shape[1]), delta, tol)
+    question = _Question(A, b, ConvexSet(restriction, A), delta, tol)
     for verdict in _sketched_verdicts(question, failure, sketch, np.random.default_rng(seed)):
         if verdict.feasible or verdict.lower_bound > question.allowed:
             return verdict

@@ -70,7 +70,7 @@ def least_squares(
         if restriction is None
         else sketch_rows(widest, tolerance, failure=failure)
     )
-    domain = None if restriction is None else ConvexSet(restriction, n)
+    domain = None if restriction is None else ConvexSet(restriction, A)
     if rows + 4 < m and (sketch_pays(A, rows, projection) if sketch is None else sketch):
         return sketched_fit(A, b, domain, rows, projection, failure, np.random.default_rng(seed))
     x, bound = _best_fit(A, b, domain)
@@ -118,7 +118,7 @@ def _best_fit(A: Matrix, b: Array, domain: ConvexSet | None) -> tuple[Array, flo
     if sparse.issparse(short.A):
         x, reason = lsmr(A, b, atol=1e-14, btol=1e-14, conlim=0, maxiter=100 + 2 * min(A.shape))[:2]
         if reason >= 6:  # too ill-conditioned for an iterative method
-            return _best_fit(A, b, ConvexSet(None, A.shape[1]))
+            return _best_fit(A, b, ConvexSet(None, A))
     else:
         lengths = np.linalg.norm(short.A, axis=0)
         lengths[lengths == 0] = 1.0

@@ -64,7 +64,7 @@ def sketch_and_project(
     rows, maxiter = min(as_count("rows", rows), m), as_count("maxiter", maxiter)
     scale = data_scale(A, b)
     allowed = as_positive("tol", tol) * scale
-    domain = None if restriction is None else ConvexSet(restriction, n)
+    domain = None if restriction is None else ConvexSet(restriction, A)
     rng = np.random.default_rng(seed)
     guides = [b - A @ x] if guided else []
     best, least, residuals = None, np.inf, []
@@ -74,7 +74,7 @@ def sketch_and_project(
         step = _project_freely(x, image, target, tol) if domain is None else domain.project(x, image, target)
         if step is None:
             # Rounding can leave a sketch with no exact solution; only one that stays beyond tol proves anything.
-            x, bound, multipliers = (domain or ConvexSet(None, n)).closest(image, target, 1.0)
+            x, bound, multipliers = (domain or ConvexSet(None, A)).closest(image, target, 1.0)
             if bound > tol:
                 certificate = basis @ multipliers / np.linalg.norm(multipliers)
                 return Descent(best, "infeasible", np.array(residuals), certificate)

@@ -36,7 +36,7 @@ def gaussian_width(
     A = as_matrix("A", A)
     A = compress(*as_system(A, np.zeros(A.shape[0]))).A
     draws = np.random.default_rng(seed).standard_normal((as_count("samples", samples, least=2), A.shape[0]))
-    domain = ConvexSet(restriction, A.shape[1])
+    domain = ConvexSet(restriction, A)
     if at is None:
         # Pairing g with -g cancels the position of the set, which would add nothing but variance.
         values = [(domain.support(g @ A) + domain.support(-g @ A)) / 2 for g in draws]

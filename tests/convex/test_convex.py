@@ -79,6 +79,15 @@ def test_units_do_not_matter(gain, size):
         assert feasible(A, A @ x * size, lambda x: [x >= 0, x <= size]).feasible == expected
 
 
+def test_columns_of_very_different_lengths():
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        A = rng.standard_normal((10, 14)) * 10.0 ** np.linspace(3, -3, 14)
+        assert feasible(A, -A[:, -1], SETS["diamond"][0])
+        b = rng.standard_normal(10)
+        assert feasible(A, b, nonnegative).lower_bound == pytest.approx(optimize.nnls(A, b)[1], abs=1e-5)
+
+
 @pytest.mark.parametrize("offset", [1e-9, 0])
 def test_a_set_far_from_what_the_equations_ask(offset):
     verdict = feasible(np.eye(3), np.full(3, offset), lambda x: x >= 1)
