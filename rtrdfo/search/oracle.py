@@ -110,10 +110,10 @@ class Oracle:
     def _receive(self, sent: Values, locate: Callable[[int], Array]) -> Array:
         rows = np.concatenate([sent.fun[:, None], sent.inequalities, sent.equalities], axis=1)
         self.inequalities = sent.inequalities.shape[1]
-        seen = max(-self.least, self.greatest) if self.greatest > self.least else 0.0
-        ceiling = CLIFF * seen if seen > 0 and self.nfev > 3 else HUGE
         fun = rows[:, 0]
-        sound = (fun < ceiling) & np.isfinite(rows).all(axis=1)
+        sound = np.isfinite(rows).all(axis=1)
+        if not (fun < CLIFF * max(-self.least, self.greatest)).all():
+            sound &= fun < self._ceiling(fun[sound])
         if not sound.all():
             rows[~sound] = np.nan
             if not sound.any():
@@ -127,3 +127,10 @@ class Oracle:
             if self._settled is not None and fun[i] < self._settled:
                 self.settle(None)
         return rows
+
+    def _ceiling(self, fun: Array) -> float:
+        """The value from which one of these marks a failure. A lone first value may be near 0 by chance."""
+        usual = max(-self.least, self.greatest, 0.0)
+        if self.least >= self.greatest or fun.size > 1:
+            usual = max(usual, float(np.quantile(np.abs(fun), 0.25, method="lower")) if fun.size else 0.0)
+        return min(CLIFF * usual, HUGE) if 0 < usual < HUGE else HUGE

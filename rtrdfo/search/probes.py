@@ -68,6 +68,7 @@ def make_room(state: State, width: float) -> Search[Point]:
     region, centre = state.region, state.centre
     if region.clearance(centre.z) >= width:
         return centre
+    state.fullness = region.ball_near(centre.z)[1]
     (base,) = yield from state.oracle.step(centre.z, [shift_inward(region, centre.z, width)])
     return centre if base.failed else base
 

@@ -16,11 +16,10 @@ STRAIGHT = 1e-3  # a function that bends less than this over a unit has its mini
 def begin(oracle: Oracle, options: Options, rng: np.random.Generator) -> Search[State | Stop]:
     region = oracle.region
     points = oracle.take_offered()
-    if not points or not region.dimension:
-        points = yield from oracle.evaluate([region.origin])
+    points += [point for point in (yield from oracle.evaluate([region.origin])) if not point.failed]
     if not region.dimension:
-        return Stop(Reason.ALL_FAILED) if points[0].failed else Stop(Reason.CONVERGED, "no variable is free to move")
-    if points[0].failed and not (points := (yield from _find_value(oracle, rng))):
+        return Stop(Reason.CONVERGED, "no variable is free to move") if points else Stop(Reason.ALL_FAILED)
+    if not points and not (points := (yield from _find_value(oracle, rng))):
         return Stop(Reason.ALL_FAILED)
     state = State(oracle, options, rng, oracle.best or min(points, key=lambda point: oracle.maxcv(point.values)))
     if region.is_box and 0 < np.count_nonzero(region.doubtful) <= DOUBTS:

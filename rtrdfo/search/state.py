@@ -73,6 +73,7 @@ class State:
     noise: float = 0.0  # the measured error of a value near the centre, if above rounding
     random: bool = False  # whether that error differs between evaluations of one point
     walls: list[tuple[Array, float]] = field(default_factory=list)  # normal @ z <= limit, beyond which evaluations fail
+    fullness: float = math.nan  # of the ball that made room for this iteration's probes
     rival: Point | None = None  # the end of the best earlier descent
     probed: bool = False  # whether this descent has allowed for noise
     looked: float = math.inf  # the value at which it last seemed over
@@ -147,7 +148,9 @@ class State:
         self.centre = centre = outcome.point
         maxcv = self.oracle.maxcv(centre.values)
         ratio = outcome.ratio if math.isfinite(outcome.ratio) else math.nan
-        self.link.iterations.append(Iteration(self.oracle.nfev, centre.fun, maxcv, radius, *proposal[3:6], ratio))
+        fullness, self.fullness = self.fullness if math.isnan(proposal.fullness) else proposal.fullness, math.nan
+        record = Iteration(self.oracle.nfev, centre.fun, maxcv, radius, proposal.dim, fullness, proposal.bound, ratio)
+        self.link.iterations.append(record)
 
 
 def norm(vector: Array) -> float:
