@@ -94,7 +94,7 @@ def _chosen(kind: str, wanted: Iterable[str], present: list[str]) -> list[str]:
 
 
 def _read(file: Path) -> Results:
-    lines = _decode(file.read_bytes()).split("\n")
+    lines = _decode(file, file.read_bytes()).split("\n")
     _check_header(file, lines[0])
     runs: dict[Key, Run] = {}
     environments = []
@@ -151,7 +151,7 @@ class Ledger:
     def _mend(self) -> None:
         """Makes the file UTF-8 that ends with a whole line, should an editor or a power cut have left it otherwise."""
         content = self.path.read_bytes()
-        *lines, tail = _decode(content).split("\n")
+        *lines, tail = _decode(self.path, content).split("\n")
         if _is_json(tail):
             lines.append(tail)
         mended = "".join(f"{line}\n" for line in lines).encode()
@@ -161,8 +161,14 @@ class Ledger:
             draft.replace(self.path)
 
 
-def _decode(content: bytes) -> str:
-    text = content.decode(json.detect_encoding(content), errors="replace")
+def _decode(file: Path, content: bytes) -> str:
+    try:
+        text = content.decode(json.detect_encoding(content))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"{file} is not a results file in UTF-8 (line {line}); if it was edited, save it so"
+        ) from error
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip()
 
 
@@ -179,7 +185,9 @@ def _check_header(file: Path, line: str) -> None:
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
         raise ValueError(f"{file} is not a results file of `rtrdfo bench`")
     if header.get("version") != VERSION:
-        raise ValueError(f"{file} has format version {header.get('version')}, not {VERSION}; upgrade rtrdfo to read it")
+        raise ValueError(
+            f"{file} has format version {header.get('version')!r}, not {VERSION}; upgrade rtrdfo to read it"
+        )
 
 
 def _parse_run(body: dict[str, Any]) -> Run:
@@ -193,7 +201,7 @@ def _parse_run(body: dict[str, Any]) -> Run:
         raise ValueError("n and budget must be positive")
     known |= {name: _or_infinity(known[name]) for name in ("start", "first", "final")}
     known["overhead"] = float(known["overhead"])
-    known["minimum"] = None if known["minimum"] is None else float(known["minimum"])
+    known["minimum"] = None if known["minimum"] is None else _or_null(float(known["minimum"]))
     known["trace"] = tuple((int(count), _or_infinity(value)) for count, value in known["trace"])
     return Run(**known)
 

@@ -118,7 +118,7 @@ def _cma(case: Case, seed: int) -> Array:
             strategy.tell(points, values)
             left -= len(points)
         # Under noise, the mean of the distribution is a better answer than its luckiest sample.
-        answers.append((np.median(values), strategy.result.xfavorite))
+        answers.append((float(np.median(values)), strategy.result.xfavorite))
         options["popsize"] = 2 * strategy.popsize
     return free.whole(min(answers, key=lambda answer: answer[0])[1])
 

@@ -39,6 +39,12 @@ def test_a_file_saved_by_an_editor_is_read_and_continued(tmp_path, encoding):
     assert load(tmp_path).runs == (*runs, extra)
 
 
+def test_a_code_page_is_not_guessed(tmp_path):
+    (tmp_path / "results.jsonl").write_bytes(TEXT.replace("ring", "größe").encode("cp1252"))
+    with pytest.raises(ValueError, match=r"UTF-8 \(line 7\)"):
+        load(tmp_path)
+
+
 def test_a_line_that_was_cut_off_costs_only_itself(tmp_path):
     (tmp_path / "results.jsonl").write_text(TEXT[:-50])
     runs = load(FORMAT_1).runs
