@@ -43,8 +43,8 @@ class Course:
         self.missing -= 1
 
     def offer(self, x: Array, fun: float, maxcv: float, constraint_values: Array) -> None:
-        """Pass on an evaluation from elsewhere, unless it lies where the search may not go."""
-        if maxcv != math.inf:
+        """Pass on an evaluation from elsewhere, unless it lies outside the region or its constraints failed."""
+        if math.isfinite(maxcv):
             self.link.offered.append((x.copy(), self._values([fun], [constraint_values])))
 
     def step(self, maxfev: int, width: int) -> list[Iteration]:

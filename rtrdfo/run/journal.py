@@ -12,15 +12,19 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rtrdfo.run.encoding import Tables, decode, encode, outline, pack
 from rtrdfo.run.history import History
 from rtrdfo.run.identity import identify, identify_args
-from rtrdfo.run.record import Record
+from rtrdfo.run.record import WARM, Record
 from rtrdfo.run.settings import Settings
 from rtrdfo.run.store import CheckpointError, Store
 from rtrdfo.run.warn import warn
 
 HEADER, OUTLINE, BEST_POINT = range(3)  # the rows of `notes`
+# Waiting for the disk can take 20 ms a value. It is skipped while the whole journal is this cheap to make again.
+CHEAP_RUN, CHEAP_EVALUATION = 60.0, 0.5  # seconds
 
 
 def read_history(path: str | os.PathLike[str]) -> History:
@@ -48,15 +52,19 @@ class Journal:
             raise
         self.seed: int = self._header["seed"]
         self._saved = outline(self.record)
+        self._is_timed = False  # the record's seconds say what its values cost
 
     def check_objective(self, name: str, args: tuple[Any, ...], code: dict[str, str] | None = None) -> None:
         """A function cannot be compared with the one that gave the values, but its name, arguments and code can."""
         objective: dict[str, Any] = {"name": name, "args": identify_args(args), "code": code or {}}
         recorded = self._header.get("objective")
         if recorded is None:
-            self._header["objective"] = objective
+            # Values that were told have taken an unknown time, which the record's seconds do not show.
+            self._header |= {"objective": objective, "timed": bool(np.all(self.record.column("place") == WARM))}
             with self._store.writing():
                 self._store.put("notes", HEADER, [_to_json(self._header)])
+        self._is_timed = self._header.get("timed", False)
+        if recorded is None:
             return
         if recorded["args"] != objective["args"]:
             raise self._mismatch(["args"])
@@ -71,7 +79,7 @@ class Journal:
         shape, saved, store = outline(record), self._saved, self._store
         if shape == saved:
             return
-        with store.writing():
+        with store.writing(sync=not self._is_cheap(record)):
             for table, rows in encode(record, saved).items():
                 store.put(table, saved[table], rows)
                 store.cut(table, shape[table])
@@ -87,6 +95,11 @@ class Journal:
 
     def close(self) -> None:
         self._store.close()
+
+    def _is_cheap(self, record: Record) -> bool:
+        if not (self._is_timed and len(record)):
+            return False
+        return record[len(record) - 1].seconds < min(CHEAP_RUN, CHEAP_EVALUATION * len(record))
 
     def _open(self, settings: Settings) -> None:
         store = self._store

@@ -16,7 +16,6 @@ SCHEMA = [
     f"CREATE TABLE {table} (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL)"
     for table in TABLES
 ]
-SYNCHRONOUS = "FULL"  # each write waits for the disk, so that the file also survives a crash of the machine
 PATIENCE = 60.0  # seconds that the writer and a reader wait for each other
 
 
@@ -40,9 +39,10 @@ class Store:
         try:
             with self._explained():
                 self._db.execute("PRAGMA trusted_schema = OFF")
-                self._db.execute(f"PRAGMA synchronous = {SYNCHRONOUS}" if write else "PRAGMA query_only = ON")
                 if write:
                     self._take_lock()
+                else:
+                    self._db.execute("PRAGMA query_only = ON")
         except BaseException:
             self.close()
             raise
@@ -64,9 +64,12 @@ class Store:
         return {table: [data for _, data, _ in rows[table]] for table in TABLES}
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
-        """All that is written inside reaches the disk, or none of it."""
-        with self._transaction("BEGIN IMMEDIATE"):
+    def writing(self, *, sync: bool = True) -> Iterator[None]:
+        """All that is written inside reaches the file, or none of it, even if the process is killed.
+
+        With `sync` that holds for a crash of the machine too, at the cost of waiting for the disk.
+        """
+        with self._transaction(f"PRAGMA synchronous = {'FULL' if sync else 'OFF'}", "BEGIN IMMEDIATE"):
             if self._ask("data_version") != self._version:  # on a file system that ignores locks
                 raise CheckpointError(f"checkpoint {self.path} was changed by another run; give each run its own")
             yield
@@ -131,11 +134,12 @@ class Store:
         return self._db.execute(f"PRAGMA {pragma}").fetchone()[0]
 
     @contextmanager
-    def _transaction(self, begin: str) -> Iterator[None]:
+    def _transaction(self, *opening: str) -> Iterator[None]:
         with self._explained():
             self._db.rollback()  # Ctrl-C can land between a transaction's start and the block that would end it
             with self._db:
-                self._db.execute(begin)
+                for statement in opening:
+                    self._db.execute(statement)
                 yield
 
     @contextmanager

@@ -17,7 +17,7 @@ import rtrdfo
 from rtrdfo.run.store import Store
 from tests.run.support import rosenbrock
 
-OPTIONS = {"seed": 0, "maxfev": 90}
+OPTIONS = {"seed": 0, "maxfev": 160}
 
 
 def die():
@@ -53,7 +53,7 @@ def main(folder, n):
             job(folder, n, place, moment)
             os._exit(0)
         if place == "clock":
-            time.sleep(0.004 * moment)
+            time.sleep(0.003 * moment)
             os.kill(child, signal.SIGKILL)
         code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         if code not in (0, -signal.SIGKILL):

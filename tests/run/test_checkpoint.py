@@ -146,6 +146,23 @@ def test_each_value_can_be_read_while_the_run_goes_on(path):
     assert np.array_equal(read_history(path).x, result.history.x)
 
 
+@pytest.mark.parametrize(("seconds", "unsynced"), [(0.01, 8), (0.4, 4), (2, 0)])
+def test_only_cheap_values_do_not_wait_for_the_disk(path, monkeypatch, simple_search, seconds, unsynced):
+    spy, statements, real_connect = Spy(), [], sqlite3.connect
+
+    def connect(*args, **kwargs):
+        db = real_connect(*args, **kwargs)
+        db.set_trace_callback(statements.append)
+        return db
+
+    monkeypatch.setattr(sqlite3, "connect", connect)
+    monkeypatch.setattr("rtrdfo.run.state.monotonic", lambda: seconds * len(spy))
+    monkeypatch.setattr("rtrdfo.run.journal.CHEAP_RUN", 1.9)
+    run(path, spy, maxfev=8)
+    finish(Optimizer(X0, checkpoint=path, maxfev=10))
+    assert statements.count("PRAGMA synchronous = OFF") == unsynced
+
+
 def test_size_does_not_grow_as_n_times_evaluations(path, simple_search):
     n = 5000
     result = run(path, Spy(lambda points: [sphere(x) for x in points]), np.zeros(n), maxfev=200, vectorized=True)
