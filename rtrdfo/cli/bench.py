@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import shlex
 import sys
 from collections.abc import Generator, Iterable, Sequence
@@ -52,6 +53,8 @@ def bench(
     from rtrdfo.bench.solvers import find_solver
     from rtrdfo.bench.trial import Limits
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal may lack ± or the letters of a user's names
+        sys.stdout.reconfigure(errors="backslashreplace")
     if not suites:
         if not list_:
             fail("name a suite, as in `rtrdfo bench quick`; `rtrdfo bench --list` shows them all")
