@@ -23,9 +23,14 @@ def as_vector(name: str, value: object, size: int | None = None, *, allow_infini
     return vector
 
 
-def as_matrix(name: str, value: object, rows: int | None = None, columns: int | None = None) -> Matrix:
-    """A finite float64 matrix: a CSR array if `value` is sparse, else a dense one. A vector counts as one row."""
-    matrix = _as_csr(name, value) if sparse.issparse(value) else _as_dense(name, value)
+def as_matrix(
+    name: str, value: object, rows: int | None = None, columns: int | None = None, *, check_finite: bool = True
+) -> Matrix:
+    """A finite float64 matrix: a CSR array if `value` is sparse, else a dense one. A vector counts as one row.
+
+    `check_finite=False` spares a pass over a dense matrix, for a caller that will notice NaN and infinity itself.
+    """
+    matrix = _as_csr(name, value) if sparse.issparse(value) else _as_dense(name, value, check_finite)
     for expected, actual, axis in zip((rows, columns), matrix.shape, ("rows", "columns"), strict=True):
         if expected is not None and actual != expected:
             raise ValueError(f"{name}: expected {expected} {axis}, got shape {matrix.shape}")
@@ -82,10 +87,12 @@ def _as_floats(name: str, value: object) -> Array:
         raise TypeError(f"{name}: expected real numbers, got {value!r:.80}") from error
 
 
-def _as_dense(name: str, value: object) -> Array:
+def _as_dense(name: str, value: object, check_finite: bool) -> Array:
     matrix = np.atleast_2d(_as_floats(name, value))
     if matrix.ndim != 2:
         raise ValueError(f"{name}: expected a matrix, got an array of shape {matrix.shape}")
+    if not check_finite:
+        return matrix
     # One pass through BLAS clears a large matrix several times faster than a mask of its entries.
     with np.errstate(over="ignore", invalid="ignore"):
         row_sums = matrix @ np.ones(matrix.shape[1])

@@ -39,7 +39,7 @@ def from_inequalities(
 
 def from_senses(A: Matrix, b: ArrayLike, sense: Sense, bounds: Bounds) -> tuple[Polyhedron, Array]:
     """Check ``A x (sense) b`` and the bounds. Also returns the signs by which the rows were multiplied."""
-    matrix = as_matrix("A", A)
+    matrix = as_matrix("A", A, check_finite=False)
     m, n = matrix.shape
     rhs = as_vector("b", b, m)
     senses = np.asarray(sense)
@@ -53,7 +53,11 @@ def from_senses(A: Matrix, b: ArrayLike, sense: Sense, bounds: Bounds) -> tuple[
         raise ValueError("bounds: write (0, None) for x >= 0, or (None, None) for free variables")
     signs = np.where(above, -1.0, 1.0)
     matrix = scale_rows(matrix, signs) if above.any() else matrix
-    return Polyhedron(matrix, signs * rhs, equal, *_as_bounds(bounds, n)), signs
+    region = Polyhedron(matrix, signs * rhs, equal, *_as_bounds(bounds, n))
+    # A refutation takes three passes over A, so a fourth to look for NaN would show.
+    if not np.isfinite(region.norms).all():
+        as_matrix("A", A)
+    return region, signs
 
 
 def _as_bounds(bounds: Bounds, n: int | None) -> tuple[Array, Array]:

@@ -16,7 +16,8 @@ _OPTIONS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,  # the least allowed; smaller entries are dropped
 }
-_PIVOTS = 1000  # with more rows and columns than this, an interior point and a crossover reach a vertex sooner
+_PIVOTS = 400  # with more rows and columns than this, an interior point and a crossover reach a vertex sooner
+_DENSE_PIVOTS = 1000
 _STATUS = {
     "kOptimal": "optimal",
     "kInfeasible": "infeasible",
@@ -38,9 +39,9 @@ def simplex(cost: Array, region: Polyhedron, *, primal: bool = False, solvable: 
     units = 1 / np.where((peaks > 0) & (peaks < 1e-6), peaks, 1.0)
     matrix = sparse.csr_array((matrix.data * units[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape)
     scaled = Polyhedron(matrix, region.rhs, region.equal, region.lower / units, region.upper / units)
-    solver = "ipm" if min(region.m, region.n) > _PIVOTS else "simplex"
-    # Presolve gains nothing on dense rows. It can fail on rows that nearly cancel.
     is_dense = matrix.nnz > 0.2 * region.m * region.n
+    solver = "ipm" if min(region.m, region.n) > (_DENSE_PIVOTS if is_dense or primal else _PIVOTS) else "simplex"
+    # Presolve gains nothing on dense rows. It can fail on rows that nearly cancel.
     for presolve in ("off", "on") if is_dense else ("on", "off"):
         answer = solve(cost * units, scaled, solver=solver, presolve=presolve, simplex_strategy=4 if primal else 1)
         if answer.status == "optimal":

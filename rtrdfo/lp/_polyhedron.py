@@ -44,13 +44,13 @@ class Polyhedron:
     @cached_property
     def norms(self) -> Array:
         """The length of each row, or 1 for a zero row."""
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             norms = lengths(self.matrix)
-        if (extreme := (norms < 1e-140) | (norms > 1e140)).any():  # their squares may have left the range
-            rows = self.matrix[extreme]
-            peaks = np.maximum(dense(abs(rows).max(axis=1)).ravel(), 1e-300)
-            norms[extreme] = peaks * lengths(scale_rows(rows, 1 / peaks))
-        return np.where(norms > 0, norms, 1.0)
+            if (extreme := (norms < 1e-140) | (norms > 1e140)).any():  # their squares may have left the range
+                rows = self.matrix[extreme]
+                peaks = np.maximum(dense(abs(rows).max(axis=1)).ravel(), 1e-300)
+                norms[extreme] = peaks * lengths(scale_rows(rows, 1 / peaks))
+        return np.where(norms == 0, 1.0, norms)
 
     @cached_property
     def unit_rows(self) -> Matrix:

@@ -134,10 +134,10 @@ def _proximal_steps(cost: Array, region: Polyhedron) -> Iterator[tuple[Array, Ar
     downhill = -cost / np.linalg.norm(cost)
     step = region.violations(x).max(initial=0.0) or 1.0
     y = np.zeros(region.m)
-    for _ in range(_ROUNDS):
+    for done in range(_ROUNDS):
         # In units of the step, the multipliers change little from one round to the next.
         aim = x + step * downhill
-        answer = dual_newton(region.around(aim, step), 1e-9, y)
+        answer = dual_newton(region.around(aim, step), max(1e-9 / _STRIDE**done, 1e-14), y)
         if answer.status != "optimal":
             return
         x, y = region.clip(aim + step * answer.x), answer.y

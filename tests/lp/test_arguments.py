@@ -13,6 +13,7 @@ A, b = [[1.0, 2.0], [3.0, 4.0]], [1.0, 2.0]
     [
         (lambda: lp.feasible([[1, np.nan], [0, 1]], b), ValueError, r"A\[0, 1\] is nan"),
         (lambda: lp.feasible(sparse.csc_array([[1, 0], [np.inf, 1]]), b), ValueError, r"A\[1, 0\] is inf"),
+        (lambda: lp.solve(b, [[1, 1], [-np.inf, 1]], b, sense=">="), ValueError, r"A\[1, 0\] is -inf"),
         (lambda: lp.feasible(A, [1, np.nan]), ValueError, r"b\[1\] is nan"),
         (lambda: lp.feasible(A, [1, 2, 3]), ValueError, "b: expected length 2"),
         (lambda: lp.feasible([[1, 2], [3]], b), ValueError, "A: its rows differ"),
