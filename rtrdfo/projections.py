@@ -20,6 +20,7 @@ __all__ = ["FAMILIES", "Projection", "draw", "rows_needed"]
 FAMILIES = ("gaussian", "orthogonal", "rademacher", "achlioptas", "fast")
 _ORTHOGONAL_ROWS = ("orthogonal", "fast")
 _SIGNS = 4
+_STREAM = 2_147_483_650  # any key far from those that `SeedSequence.spawn` hands out
 _BLOCK_ENTRIES = 1 << 20  # the fast transform works on 8 MB at a time, however wide its operand
 
 
@@ -106,12 +107,19 @@ def draw(family: str, rows: int, n: int, seed: Seed = None) -> Projection:
     rows, n = as_count("rows", rows), as_count("n", n)
     if family in _ORTHOGONAL_ROWS and rows > n:
         raise ValueError(f"rows: the {family} family has orthogonal rows, so at most n = {n} of them; got {rows}")
-    rng = np.random.default_rng(seed)
+    rng = sketch_generator(seed)
     if family == "fast":
         return _Fast(rows, n, rng)
     matrix = _unit_variance_entries(family, rows, n, rng)
     matrix /= math.sqrt(rows)
     return _Stored(matrix)
+
+
+def sketch_generator(seed: Seed) -> np.random.Generator:
+    """An integer seed gets a stream of its own: data from ``default_rng(seed)`` would repeat in the sketch."""
+    if isinstance(seed, int | np.integer):
+        return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(_STREAM,)))
+    return np.random.default_rng(seed)
 
 
 def _unit_variance_entries(family: str, rows: int, n: int, rng: np.random.Generator) -> Array:

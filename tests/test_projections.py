@@ -124,6 +124,12 @@ def test_seed_decides_the_projection(family):
     assert not np.array_equal(first, other)
 
 
+def test_data_made_with_the_same_seed_is_not_distorted():
+    point = np.random.default_rng(0).standard_normal(5000)
+    image = draw("gaussian", 200, 5000, seed=0).apply(point)
+    assert image @ image == pytest.approx(point @ point, rel=0.4)
+
+
 def test_sparse_embedding_has_the_stated_moments():
     rng, vectors = np.random.default_rng(0), awkward_vectors(50)
     squares = np.array([((sparse_embedding(12, 50, rng) @ vectors) ** 2).sum(axis=0) for _ in range(800)])

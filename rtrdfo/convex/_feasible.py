@@ -13,6 +13,7 @@ from rtrdfo.convex._conic import ConvexSet, Restriction, data_scale
 from rtrdfo.convex._least_squares import sketch_pays, sketched_fit
 from rtrdfo.convex._system import System, as_system, compress
 from rtrdfo.convex._width import unrestricted_rows
+from rtrdfo.projections import sketch_generator
 
 _FIRST_ROWS = 4
 _LAST_SHARE = 0.25  # of the rows of the direct solve: all the sketches together then cost a fraction of it
@@ -71,7 +72,7 @@ def feasible(
     delta, tol = as_positive("delta", delta, allow_zero=True), as_positive("tol", tol)
     failure = None if failure is None else as_probability("failure", failure)
     question = _Question(A, b, ConvexSet(restriction, A), delta, tol)
-    for verdict in _sketched_verdicts(question, failure, sketch, np.random.default_rng(seed)):
+    for verdict in _sketched_verdicts(question, failure, sketch, sketch_generator(seed)):
         if verdict.feasible or verdict.lower_bound > question.allowed:
             return verdict
     verdict = question.ask(compress(A, b), None)

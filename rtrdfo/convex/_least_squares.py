@@ -13,7 +13,7 @@ from rtrdfo._types import Array, Matrix, Seed
 from rtrdfo.convex._conic import ConvexSet, Restriction, data_scale
 from rtrdfo.convex._system import as_system, check_projection, compress, dense
 from rtrdfo.convex._width import sketch_rows, unrestricted_rows
-from rtrdfo.projections import FAMILIES, draw, sparse_embedding
+from rtrdfo.projections import FAMILIES, draw, sketch_generator, sparse_embedding
 
 _PROJECTIONS = ("sparse", *FAMILIES)
 # Costs in multiplications of a dense Gram matrix, fitted to benchmarks/results/convex.md.
@@ -72,7 +72,7 @@ def least_squares(
     )
     domain = None if restriction is None else ConvexSet(restriction, A)
     if rows + 4 < m and (sketch_pays(A, rows, projection) if sketch is None else sketch):
-        return sketched_fit(A, b, domain, rows, projection, failure, np.random.default_rng(seed))
+        return sketched_fit(A, b, domain, rows, projection, failure, sketch_generator(seed))
     x, bound = _best_fit(A, b, domain)
     residual = float(np.linalg.norm(A @ x - b))
     return Fit(x, residual, min(bound, residual), None, 0.0)

@@ -67,7 +67,8 @@ def sketch_and_project(
     domain = None if restriction is None else ConvexSet(restriction, A)
     rng = np.random.default_rng(seed)
     guides = [b - A @ x] if guided else []
-    best, least, residuals = None, np.inf, []
+    residuals: list[float] = []
+    best, least = None, np.inf
     for _ in range(maxiter):
         basis = np.linalg.qr(np.vstack([*guides, draw(projection, rows, m, rng).toarray()]).T)[0]
         image, target = basis.T @ A / scale, b @ basis / scale

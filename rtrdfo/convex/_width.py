@@ -12,6 +12,7 @@ from rtrdfo._checks import as_count, as_matrix, as_positive, as_probability, as_
 from rtrdfo._types import Array, Matrix, Seed
 from rtrdfo.convex._conic import ConvexSet, Restriction, data_scale
 from rtrdfo.convex._system import as_system, compress
+from rtrdfo.projections import sketch_generator
 
 _MOST_ROWS = 1 << 60
 _REACH = 1e-3  # how far from a point the set stands for its tangent cone: flat, yet well above the solver's error
@@ -35,7 +36,7 @@ def gaussian_width(
     """
     A = as_matrix("A", A)
     A = compress(*as_system(A, np.zeros(A.shape[0]))).A
-    draws = np.random.default_rng(seed).standard_normal((as_count("samples", samples, least=2), A.shape[0]))
+    draws = sketch_generator(seed).standard_normal((as_count("samples", samples, least=2), A.shape[0]))
     domain = ConvexSet(restriction, A)
     if at is None:
         # Pairing g with -g cancels the position of the set, which would add nothing but variance.

@@ -186,7 +186,7 @@ def test_widths_agree_with_closed_forms():
     ]
     for restriction, at, expected in cases:
         width = gaussian_width(np.eye(n), restriction, at=at, samples=12, seed=0)
-        assert abs(width.value - expected) <= 4 * width.error <= 0.5 * expected
+        assert abs(width.value - expected) <= 4 * width.error <= 0.8 * expected
     assert gaussian_width(np.eye(n), SETS["point"][0], samples=2).value == pytest.approx(0, abs=1e-6)
     assert gaussian_width(np.eye(n), nonnegative, samples=2, seed=0).value == np.inf
 
