@@ -34,7 +34,7 @@ class Course:
         self._fun: list[float] = []
         self._rows: list[Array] = []
         # NumPy keeps its error state in a context variable. Entering a context is far cheaper than np.errstate.
-        self._quietly = copy_context().run
+        self._quietly: Callable[..., Any] = copy_context().run
         self._quietly(np.seterr, all="ignore")
 
     def fill(self, place: int, fun: float, constraint_values: Array) -> None:
@@ -55,7 +55,7 @@ class Course:
         self.sent, self._has_begun = self.sent + self.size, True
         try:
             size, point = self._quietly(self._steps.send, values)
-            self.point = partial(self._quietly, point)
+            self.point: Callable[[int], Array] = partial(self._quietly, point)
         except StopIteration as end:
             size, self.stop = 0, end.value
         self.missing = self.size = size

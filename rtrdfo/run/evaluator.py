@@ -71,7 +71,7 @@ def as_reals(name: str, returned: Any) -> Array:
         return returned.astype(float)
     try:
         if isinstance(returned, np.ma.MaskedArray):
-            return np.array(returned.astype(float).filled(np.nan))
+            return np.array(np.ma.filled(returned.astype(float), np.nan))
         array = np.asarray(returned)
         # NumPy would turn None into NaN, parse a string, and drop an imaginary part.
         kind = array.dtype.kind

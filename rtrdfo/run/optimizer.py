@@ -167,6 +167,8 @@ class Optimizer:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    _is_being_pickled: bool
+
     def __getstate__(self) -> dict[str, Any]:
         if self._is_being_pickled:
             raise pickle.PicklingError("it refers to the optimizer itself")

@@ -6,7 +6,7 @@ from scipy.linalg import lapack
 from rtrdfo._types import Array
 from rtrdfo.subproblem import DiagonalPlusLowRank
 
-MEMORY = 20  # pairs; a hundred did no better
+MEMORY = 40  # pairs; a hundred did no better
 FADE = 0.5  # the weight of a pair in the learned diagonal, against the next newer one
 PRIOR = 0.3
 DAMPING = 0.2  # a pair that shows less than this share of the expected curvature is blended with the expectation
@@ -46,10 +46,24 @@ class Curvature:
         shape = even if self.measured is None else self.measured
         # Each variable's change of slope over its own movement, drawn toward the prior where it hardly moved.
         level = self._changed.sum() / (self._moved @ shape**2)
-        prior = PRIOR * self._moved.mean() * (shape.min() / shape) ** 0 if self.measured is None else PRIOR * (self._moved @ shape) / shape.size / shape
+        prior = (
+            PRIOR * self._moved.mean() * (shape.min() / shape) ** 0
+            if self.measured is None
+            else PRIOR * (self._moved @ shape) / shape.size / shape
+        )
         learned = np.sqrt((self._changed + prior * level * shape**2) / (self._moved + prior))
         shapes = [even, learned] if self.measured is None else [self.measured, learned, even]
+        if MAIN == 1:
+            shapes = [learned, *(shape for shape in shapes if shape is not learned)]
+        if MAIN == 2:
+            shapes.sort(key=self._fit)
+        if MAIN == 3:
+            shapes = [np.sqrt(learned * shape), *shapes]
         return [shape * self._level(shape) for shape in shapes]
+
+    def _fit(self, shape: Array) -> float:
+        S, Y = self.steps[-8:], self.changes[-8:]
+        return np.log((S**2 @ shape) * (Y**2 @ (1 / shape))).sum()
 
     def model(self, diagonal: Array) -> DiagonalPlusLowRank:
         """Half the BFGS matrix."""
@@ -81,4 +95,6 @@ class Curvature:
         return float((change @ (change / shape)) ** (1 - LEVEL) / (step @ (step * shape)) ** LEVEL)
 
 
-LEVEL = 0.0
+LEVEL = 0.8
+MAIN = 0
+POWER = 1.0

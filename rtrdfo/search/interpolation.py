@@ -4,7 +4,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rtrdfo._types import Array
-from rtrdfo.search.oracle import Point
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.state import POOR, Fitter, Outcome, Proposal, State, Surrogate, norm
 from rtrdfo.search.stationarity import is_stationary
@@ -19,6 +18,7 @@ RADIUS_POWER = 0.2
 UNCERTAIN = 1.0
 POINTS = 5
 OUTLIER = 1e4
+ERR = 1.0
 
 
 class Interpolation:
@@ -29,6 +29,7 @@ class Interpolation:
         self._stretch = np.eye(n)
         self._metric = np.ones(n)
         self._doubts: list[Array] = []  # points to evaluate before the next fit
+        self._covariance: tuple[Array, Array, float] | None = None
         self._started = False
         self._idle = 0
 
@@ -81,17 +82,13 @@ class Interpolation:
             design += [long, short]
         points = yield from state.oracle.evaluate(design)
         for _ in range(3):
-            if not (retries := [(point.z - z) / 5 for point in points if self._is_outlier(point, state)]):
+            if not (retries := [(point.z - z) / 5 for point in points if point.failed]):
                 break
             points = yield from state.oracle.step(z, retries)
         if not state.constraints:
             for point in list(state.oracle.recent)[-4 * len(design) :]:
                 if norm(point.z - z) <= 2.01 * state.radius and not state.rival:
                     state.adopt(point)
-
-    @staticmethod
-    def _is_outlier(point: Point, state: State) -> bool:
-        return point.failed
 
     def _interpolate(self, state: State) -> None:
         """Kriging of what the last quadratic misses, under a polynomial kernel."""
@@ -119,6 +116,11 @@ class Interpolation:
         typical = np.median(sizes)
         if typical > 0:
             variances = variances + kernel.diagonal() * (sizes / (OUTLIER * typical)) ** 4
+        # Without the error of the values, two points that differ by rounding alone would dictate the slope.
+        change = float(np.median(np.abs(misses[:, 0]) / squares))
+        variances += LINEAR * (1e-14 * norm(z) / unit) ** 2 + (
+            min(ERR * state.error / change, 1e3) ** 2 if change else 0.0
+        )
         kernel.flat[:: near.size + 1] += variances
         _, solution, failed = lapack.dposv(kernel, np.concatenate([misses, scaled], axis=1))
         if failed or not np.isfinite(solution).all():
@@ -149,7 +151,7 @@ class Interpolation:
         # In the metric of the trust region, and along the hull.
         frame = region.hull.tangent(np.diag(self._metric))
         variances, vectors = np.linalg.eigh(frame @ spread @ frame.T)
-        doubts = []
+        doubts: list[Array] = []
         for variance, vector in zip(variances[::-1], vectors.T[::-1], strict=True):
             step = state.radius * vector @ frame
             reach = norm(step @ self._stretch) / unit

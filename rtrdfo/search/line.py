@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from rtrdfo._types import Array
 from rtrdfo.search.oracle import Point
 from rtrdfo.search.protocol import Search
@@ -45,9 +43,11 @@ def search_line(
             spread = LADDER
             if t < shortest or -slope * t < state.error:
                 break
-        elif promise < max(share * gain, state.error) or any(abs(t - trial.t) < 1e-3 * t for trial in trials):
-            break
-        elif width > 3 and (attempt or promise < 0.03 * gain) and best < len(trials) - 1:
+        elif (
+            promise < max(share * gain, state.error)
+            or any(abs(t - trial.t) < 1e-3 * t for trial in trials)
+            or (width > 3 and (attempt or promise < 0.03 * gain) and best < len(trials) - 1)
+        ):
             break
     return trials
 
@@ -58,7 +58,7 @@ def _limit(state: State, z: Array, step: Array) -> float:
     limit = math.inf if region.is_box else region.room(z, step)[0]
     for normal, offset in state.walls:
         if (rate := normal @ step) > 0:
-            limit = min(limit, (offset - normal @ z) / rate)
+            limit = min(limit, float((offset - normal @ z) / rate))
     return max(limit, 1.0)
 
 

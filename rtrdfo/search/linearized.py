@@ -11,7 +11,6 @@ from rtrdfo.search.state import Proposal, State, Surrogate, norm
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 
 REPAIR_SHARE = 0.8  # of the radius, for nearing constraints that are out of reach; the rest serves the objective
-CORRECTION_STRETCH = 1.0
 CORRECTIONS = 2
 
 
@@ -22,7 +21,7 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
     answer = subproblem.solve(jacobian, room)
     step = subproblem.lift(answer)
     if not math.isfinite(answer.value):
-        step = _approach(subproblem, jacobian, state)
+        step = approach(subproblem, jacobian, values[1:])
         reached = jacobian @ step
         room = np.concatenate([np.maximum(room, reached)[:count], reached[count:]])
         answer = subproblem.solve(jacobian, room)
@@ -36,19 +35,21 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
     merit.adapt(state.multipliers, max(rise, float(change[0])), repair, 1e-3 * norm(surrogate.slopes[0]) or 1.0)
 
     def correct(bends: Array) -> Array:
-        again = subproblem.solve(jacobian, room - bends, CORRECTION_STRETCH)
+        again = subproblem.solve(jacobian, room - bends)
         return subproblem.lift(again) if math.isfinite(again.value) else step
 
-    for _ in range(CORRECTIONS if surrogate.bends else 0):
-        step = correct(surrogate.bends(step))  # type: ignore[misc]
+    if surrogate.bends:
+        for _ in range(CORRECTIONS):
+            step = correct(surrogate.bends(step))
     gain, slope = merit.penalty * repair - rise, float(change[0]) - merit.penalty * repair
     bound = answer.value - answer.lower_bound
     return Proposal(step, gain, slope, answer.dim, answer.fullness, bound, None if surrogate.bends else correct)
 
 
-def _approach(subproblem: Subproblem, jacobian: Array, state: State) -> Array:
+def approach(subproblem: Subproblem, jacobian: Array, values: Array) -> Array:
     """The step that most reduces the linearized violations, and keeps the inequalities that hold."""
-    values, weights = state.centre.values[1:], state.merit.weights
+    state = subproblem.state
+    weights = state.merit.weights
     holds = (np.arange(values.size) < state.oracle.inequalities) & (values < 0)
     rows, targets = (weights[:, None] * jacobian)[~holds], (weights * values)[~holds]
     limits = dict(subproblem.limits)

@@ -16,20 +16,22 @@ TOLERANCE = 1e-3  # P stops growing once the step is within this share of the su
 class Subproblem:
     """The surrogate, the region and the walls around the centre, in coordinates that make the trust region a ball."""
 
-    def __init__(self, surrogate: Surrogate, state: State) -> None:
+    def __init__(self, surrogate: Surrogate, state: State, z: Array | None = None) -> None:
         self.state, self.metric = state, surrogate.metric
-        region, z = state.region, state.centre.z
+        region, z = state.region, state.centre.z if z is None else z
         self.c, self.Q = surrogate.slopes[0], surrogate.Q
-        self.limits: dict[str, Any] = {"lower": region.lower - z, "upper": region.upper - z} if region.has_bounds else {}
+        self.limits: dict[str, Any] = (
+            {"lower": region.lower - z, "upper": region.upper - z} if region.has_bounds else {}
+        )
         if not region.is_box or state.walls or state.constraints:
             rows = [region.rows, *(normal[None] for normal, _ in state.walls)]
-            slack = np.append(region.slack(z), [max(limit - normal @ z, 0.0) for normal, limit in state.walls])
+            slack = np.append(region.slack(z), [max(limit - float(normal @ z), 0.0) for normal, limit in state.walls])
             self.limits |= {"A": stack(rows), "b": slack, "A_eq": region.hull.rows, "b_eq": np.zeros(region.hull.count)}
 
     def lift(self, answer: Step) -> Array:
         return answer.x if self.metric is None else answer.x * self.metric
 
-    def solve(self, jacobian: Array | None = None, room: Array | None = None, stretch: float = 1.0) -> Step:
+    def solve(self, jacobian: Array | None = None, room: Array | None = None) -> Step:
         """Minimize the surrogate, with ``jacobian @ s <= room`` for the nonlinear constraints (= for equalities)."""
         limits = dict(self.limits)
         if jacobian is not None and room is not None:
@@ -37,7 +39,7 @@ class Subproblem:
             for rows, side, part in ("A", "b", slice(count)), ("A_eq", "b_eq", slice(count, None)):
                 limits[rows], limits[side] = stack([limits[rows], jacobian[part]]), np.append(limits[side], room[part])
         options = self.state.options
-        return self.minimize(self.c, self.Q, stretch * self.state.radius, limits, dim=options.dim, guided=options.guided)
+        return self.minimize(self.c, self.Q, self.state.radius, limits, dim=options.dim, guided=options.guided)
 
     def minimize(self, c: Array, Q: Matrix, radius: float, limits: dict[str, Any], **options: Any) -> Step:
         state, metric = self.state, self.metric
@@ -47,7 +49,9 @@ class Subproblem:
             c, Q = c * metric, _congruent(Q, metric)
             limits = {name: _in_metric(name, value, metric) for name, value in limits.items()}
         projection = state.options.projection
-        return solve_unchecked(c, Q, radius=radius, rng=state.rng, tol=TOLERANCE, projection=projection, **limits, **options)
+        return solve_unchecked(
+            c, Q, radius=radius, rng=state.rng, tol=TOLERANCE, projection=projection, **limits, **options
+        )
 
     def _ball(self) -> tuple[Array, float]:
         centre, radius = self.state.region.ball_near(self.state.centre.z)

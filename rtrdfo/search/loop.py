@@ -8,7 +8,7 @@ from rtrdfo.search.refine import refine
 from rtrdfo.search.region import Region
 from rtrdfo.search.restarts import Restarts
 from rtrdfo.search.start import begin
-from rtrdfo.search.state import State
+from rtrdfo.search.state import Fitter, State
 from rtrdfo.search.step import solve_projected
 from rtrdfo.search.survey import second_look, survey
 from rtrdfo.search.walls import Walls
@@ -26,7 +26,8 @@ def search(region: Region, options: Options, link: Link, rng: np.random.Generato
 
 
 def descend(state: State) -> Search[Stop]:
-    fitter, walls = (yield from survey(state)), Walls()
+    walls = Walls()
+    fitter: Fitter | Stop = yield from survey(state)
     while not isinstance(fitter, Stop):
         state.take_offered()
         surrogate = yield from fitter.fit(state)

@@ -54,7 +54,8 @@ def resample(state: State) -> Search[None]:
     if len(values) > 1:
         state.centre = Point(state.centre.z, values.mean(axis=0))
         state.noise = math.sqrt((state.noise**2 + values[:, 0].var(ddof=1)) / 2)
-        state.link.estimate = state.region.to_user(state.centre.z), state.centre.fun
+        if state.feasible:
+            state.link.estimate = state.region.to_user(state.centre.z), state.centre.fun
 
 
 def _direction(state: State) -> Array:

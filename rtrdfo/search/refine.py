@@ -8,27 +8,30 @@ import numpy as np
 from rtrdfo._types import Array
 from rtrdfo.search.hull import dense
 from rtrdfo.search.line import Trial, search_line
+from rtrdfo.search.linearized import approach
+from rtrdfo.search.local import Subproblem
 from rtrdfo.search.oracle import Point
 from rtrdfo.search.protocol import Search
-from rtrdfo.search.state import Outcome, Proposal, State, Surrogate, norm
+from rtrdfo.search.state import EPS, Outcome, Proposal, State, Surrogate, norm
 from rtrdfo.subproblem._solve import solve_unchecked
 
 SPACING = 0.03  # of the design that measures a small quadratic, as a share of the step
 REACH = 3.0  # that quadratic's trust region, in steps
 INDEPENDENT = 1e-3  # the share of a direction that must lie outside the others
+RESTORATIONS = 4
 REPEAT = 2.0
 LADDER = 1.5
 
 
 def refine(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Outcome]:
     centre, start = state.centre, state.merit(state.centre.values)
-    if not proposal.gain > 0 or not proposal.step.any():
+    if not proposal.gain > EPS * abs(centre.fun) * state.feasible or not proposal.step.any():
         return Outcome(centre, 0.0, 0.0)
     if not surrogate.dear:
         return (yield from _try_once(proposal, state))
     if proposal.gain < surrogate.blur:
         return (yield from _try_in_noise(proposal, surrogate, state))
-    bend = (yield from _correction(proposal, proposal.correct, surrogate, state)) if proposal.correct else None
+    bend = yield from _correction(proposal, surrogate, state)
     trials = yield from search_line(state, centre, proposal.step, proposal.slope, bend)
     ratio = (start - min(trials, key=lambda trial: abs(trial.t - 1)).merit) / proposal.gain
     best, failure = _best(trials)
@@ -52,15 +55,32 @@ def _try_in_noise(proposal: Proposal, surrogate: Surrogate, state: State) -> Sea
     """One value cannot confirm so small a gain, and the surrogate rests on many. It wins unless clearly refuted."""
     for t in (1.0, 0.4, 0.1):
         (point,) = yield from state.oracle.step(state.centre.z, [t * proposal.step])
+        point = yield from _restore(point, surrogate, state)
         gain = state.merit(state.centre.values) - state.merit(point.values)
         if gain > -surrogate.blur:
             return Outcome(point, gain, (gain + surrogate.blur) / (proposal.gain + surrogate.blur))
     return Outcome(state.centre, 0.0, -1.0)
 
 
-def _correction(proposal: Proposal, correct, surrogate: Surrogate, state: State) -> Search[Array | None]:
+def _restore(point: Point, surrogate: Surrogate, state: State) -> Search[Point]:
+    """Steps back onto the nonlinear constraints, whose violation is too small for a noisy merit to notice."""
+    oracle = state.oracle
+    for _ in range(RESTORATIONS):
+        if not oracle.maxcv(point.values) > state.options.ctol:
+            break
+        step = approach(Subproblem(surrogate, state, point.z), surrogate.slopes[1:], point.values[1:])
+        (nearer,) = yield from oracle.step(point.z, [step])
+        if not oracle.maxcv(nearer.values) < oracle.maxcv(point.values):
+            break
+        point = nearer
+    return point
+
+
+def _correction(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Array | None]:
     """If the constraints curve away from the step, the second-order term of a path that follows them."""
-    centre = state.centre
+    centre, correct = state.centre, proposal.correct
+    if correct is None:
+        return None
     (point,) = yield from state.oracle.step(centre.z, [proposal.step])
     if point.failed or state.merit(centre.values) - state.merit(point.values) > 0.9 * proposal.gain:
         return None

@@ -44,7 +44,7 @@ class Region:
         self._adopt(np.where(variables, default_units(given.lower[self.free], given.upper[self.free]), self.unit))
 
     def _adopt(self, unit: Array) -> None:
-        given, free = self._polyhedron, self.free
+        given = self._polyhedron
         self.unit = power_of_two(unit)
         self._plain = self.n == given.start.size and bool((self.unit == 1).all())
         self.lower, self.upper, self.origin = (self.to_search(x) for x in (given.lower, given.upper, given.start))

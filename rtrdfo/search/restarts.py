@@ -1,7 +1,5 @@
 """What follows a descent: another from near the best point, for as long as that keeps paying."""
 
-import numpy as np
-
 from rtrdfo.search.oracle import Point
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.state import State
@@ -72,4 +70,4 @@ class Restarts:
     def _tolerance(self, best: Point) -> float:
         state = self._state
         drop = abs(state.first - best.fun)
-        return max(SAME * min(drop, max(abs(best.fun), 1e-3 * drop)), 5 * state.error)
+        return max(SAME * min(drop, max(abs(best.fun), 1e-3 * drop)), 5 * state.error, state.leeway)

@@ -135,7 +135,7 @@ class Secant:
         if region.has_bounds and self._last is not None and not state.constraints and not region.limits.size:
             wanted = ~(self._is_pressed(state, gradient) & self._is_pressed(state, self._last[1].slopes[0]))
             wanted |= (self._age >= REST) | (z != self._last[0])
-        complete = np.count_nonzero(~wanted) < region.hull.dependent.size
+        complete = bool(np.count_nonzero(~wanted) < region.hull.dependent.size)
         if complete or not wanted.any():
             wanted[:] = True
             wanted[region.hull.dependent] = not complete
@@ -176,13 +176,18 @@ class Secant:
         count = int(SUBSPACE * math.sqrt(np.count_nonzero(self._age == 0) + 4 * state.link.width)) - 1
         if count < 1:
             return []
-        region, z = state.region, state.centre.z
-        if region.has_bounds:
+        if state.region.has_bounds:
             gradient = np.where(self._is_pressed(state, gradient), 0.0, gradient)
         steps = self.curvature.steps[::-1]
-        others = self.curvature.newton(np.array(diagonals[1:]), gradient) if len(diagonals) > 1 else []
-        groups = {"q": list(others), "s": list(steps[:1]), "g": [-gradient / d for d in diagonals[::-1]] if len(steps) else [],
-                  "o": list(steps[1:]), "p": [-np.sign(gradient) * np.abs(gradient) ** 0.4]}
+        others = list(self.curvature.newton(np.array(diagonals[1:]), gradient)) if len(diagonals) > 1 else []
+        groups = {
+            "q": list(others),
+            "s": list(steps[:1]),
+            "g": [-gradient / d for d in diagonals[::-1]] if len(steps) else [],
+            "b": list(self.curvature.newton(diagonals[0][None] * 1e3, gradient)) if len(steps) else [],
+            "o": list(steps[1:]),
+            "p": [-np.sign(gradient) * np.abs(gradient) ** 0.4],
+        }
         return [d for key in ORDER for d in groups[key]][: min(count, 12)]
 
 

@@ -8,6 +8,7 @@ from rtrdfo._types import Array
 from rtrdfo.membership import in_subspace
 from rtrdfo.search.gradient import probe_widths
 from rtrdfo.search.noise import measure_noise, resample
+from rtrdfo.search.oracle import Point
 from rtrdfo.search.probes import make_room, probe_lines
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.secant import Secant
@@ -19,7 +20,6 @@ LEAK = 1.0
 ADD = 0.3
 WHOLE = 64
 GROW = 2.0
-SCALE = 1.0
 
 
 class Sketch:
@@ -49,7 +49,11 @@ class Sketch:
             return basis[i] if i < kept else buckets.direction(i - kept)
 
         curvatures = np.append(self._hessian.diagonal(), np.full(buckets.count, self._typical))
-        widths = width * np.sqrt(np.minimum(1.0, self._typical / curvatures)) if state.noise else np.full(curvatures.size, width)
+        widths = (
+            width * np.sqrt(np.minimum(1.0, self._typical / curvatures))
+            if state.noise
+            else np.full(curvatures.size, width)
+        )
         found = yield from probe_lines(state, base, direction, widths, two_sided, curvatures)
         slopes = np.nan_to_num(found.slopes)
         along, across = slopes[:kept], slopes[kept:]
@@ -98,7 +102,7 @@ class Sketch:
                 change, seen = share * change + (1 - share) * expected, 0.2 * modelled
             self._hessian = self._hessian + np.outer(change, change / seen) - np.outer(expected, expected / modelled)
 
-    def _widen(self, state: State, base, buckets: "Buckets", along: Array, across: Array) -> Search[Array]:
+    def _widen(self, state: State, base: Point, buckets: "Buckets", along: Array, across: Array) -> Search[Array]:
         """Keep the steepest mixture of the fresh directions, unless the basis spans it already."""
         mixture = across[:, 0] / norm(across[:, 0])
         steepest, slopes = buckets.mix(mixture), mixture @ across
@@ -119,7 +123,7 @@ class Sketch:
             along = self._drop_least_used(along)
         self._basis = np.concatenate([self._basis, steepest[None]])
         self._hessian = np.pad(self._hessian, (0, 1))
-        self._hessian[-1, -1] = SCALE * self._typical
+        self._hessian[-1, -1] = self._typical
         return np.concatenate([along, slopes[None]])
 
     def _drop_least_used(self, along: Array) -> Array:

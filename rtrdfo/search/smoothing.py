@@ -11,19 +11,17 @@ import numpy as np
 from rtrdfo._types import Array
 from rtrdfo.search.noise import measure_noise, repeat_centre
 from rtrdfo.search.oracle import Point
-from rtrdfo.search.probes import probe_lines
+from rtrdfo.search.probes import Differences, probe_lines
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.secant import Secant
 from rtrdfo.search.state import Fitter, Outcome, Proposal, State, Surrogate, norm
 
 RISE = 30.0  # of a probe, in standard deviations of the noise
-GAIN_RISE = 0.0
 LONGEST = 1.0  # a probe moves each variable by about this many units at most
 CHECKED = 4  # directions that are probed again at half the width, to see how rough the function is
 SHRINK = 0.6
 POLISH = 0.3
 BLUR = 3.0
-MIX = 1
 AGREE = 0.3
 DRIFT = 0.05
 PATIENCE = 40
@@ -37,7 +35,6 @@ class Smoothing:
         self._gradient, self._covariance = np.zeros(n), np.empty((0, 0))
         self._z = state.centre.z
         self._fits = self._idle = 0
-        self._gain = 0.0
         self._reserve = min(POLISH * state.oracle.remaining, 20 * n)
         self._is_smooth = False
         self._noise = state.noise  # without the ripples
@@ -70,7 +67,6 @@ class Smoothing:
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
         n = state.region.n
-        self._gain = max(outcome.gain, 0.0)
         self._idle = 0 if min(outcome.gain, proposal.gain) > state.error else self._idle + 1
         if state.random:
             state.link.estimate = state.region.to_user(state.centre.z), self._level - proposal.gain
@@ -106,7 +102,7 @@ class Smoothing:
         """One probe for each variable. Those near a bound are probed alone, since they can go only one way."""
         region, z, n = state.region, state.centre.z, state.region.n
         values = np.maximum(np.linalg.eigvalsh(self._hessian), 1e-300)
-        rise = max(RISE * self._noise, GAIN_RISE * self._gain, self._spread**2 * n * math.exp(np.log(values).mean()) / 2)
+        rise = max(RISE * self._noise, self._spread**2 * n * math.exp(np.log(values).mean()) / 2)
         longest = LONGEST * math.sqrt(n) * max(1.0, 0.1 * float(np.abs(z).max()))
         frame = np.diag(np.minimum(np.sqrt(2 * rise / self._hessian.diagonal()), longest))
         room = np.minimum(z - region.lower, region.upper - z)
@@ -114,26 +110,27 @@ class Smoothing:
         if inner.size > 1 and (self._fits or self._spread):
             values, vectors = np.linalg.eigh(self._hessian[np.ix_(inner, inner)])
             block = (vectors * np.minimum(np.sqrt(2 * rise / np.maximum(values, 1e-300)), longest)).T
-            if self._spread or self._fits % MIX == 0:
-                block = np.linalg.qr(state.rng.standard_normal(block.shape))[0] @ block
+            block = np.linalg.qr(state.rng.standard_normal(block.shape))[0] @ block
             frame[np.ix_(inner, inner)] = np.clip(block, -room[inner], room[inner])
         return frame
 
-    def _check(self, state: State, units: Array, found) -> Search[None]:
+    def _check(self, state: State, units: Array, found: Differences) -> Search[None]:
         """Probe a few directions at half the width and very narrowly, to measure the ripples and to see them end."""
         chosen = np.flatnonzero(np.isfinite(found.curvatures))[:CHECKED]
         if not chosen.size:
             return
         offsets, slopes = found.offsets[chosen], found.slopes[chosen, 0]
         half = yield from probe_lines(state, state.centre, units[chosen].__getitem__, offsets / 2, True)
-        narrow = yield from probe_lines(state, state.centre, units[chosen].__getitem__, np.full(chosen.size, 1e-7), False)
+        narrow = yield from probe_lines(
+            state, state.centre, units[chosen].__getitem__, np.full(chosen.size, 1e-7), False
+        )
         # For independent errors of variance 1, this difference has variance 2.5.
         ripple = math.sqrt(np.nanmean(((half.slopes[:, 0] - slopes) * offsets) ** 2) / 2.5)
         if math.isfinite(ripple):
             self._ripple = math.sqrt(ripple * self._ripple * SHRINK) if self._ripple else ripple
         self._is_smooth = np.nanmean((narrow.slopes[:, 0] - slopes) ** 2) < AGREE**2 * np.nanmean(found.slopes**2)
 
-    def _rescale(self, units: Array, found, expected: Array, error: float) -> None:
+    def _rescale(self, units: Array, found: Differences, expected: Array, error: float) -> None:
         """Stretch the Hessian along each probe toward the curvature that was measured, as far as that is signal."""
         sound = np.flatnonzero(np.isfinite(found.curvatures))
         if not sound.size:
@@ -146,7 +143,7 @@ class Smoothing:
         trust = signal / (signal + (doubts / np.maximum(mean, np.abs(ratios))) ** 2)
         factors = np.full(len(units), math.sqrt(mean))
         factors[sound] *= np.exp(trust * logs / 2)
-        stretch = np.linalg.lstsq(units, factors[:, None] * units)[0] if False else np.linalg.solve(units, factors[:, None] * units)
+        stretch = np.linalg.solve(units, factors[:, None] * units)
         hessian = stretch @ self._hessian @ stretch.T
         self._hessian = (hessian + hessian.T) / 2
 

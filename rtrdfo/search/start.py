@@ -41,7 +41,9 @@ def _check_units(state: State) -> Search[None]:
     region, doubtful = state.region, np.flatnonzero(state.region.doubtful)
     found = yield from probe_axes(state, doubtful, np.full(doubtful.size, 0.5), True)
     too_small = np.zeros(region.n, bool)
-    too_small[doubtful] = np.abs(found.curvatures) <= np.maximum(STRAIGHT * np.abs(found.slopes[:, 0]), 100 * state.error)
+    too_small[doubtful] = np.abs(found.curvatures) <= np.maximum(
+        STRAIGHT * np.abs(found.slopes[:, 0]), 100 * state.error
+    )
     if too_small.any():
         before = region.unit
         region.reset_units(too_small)

@@ -107,6 +107,11 @@ class State:
     def feasible(self) -> bool:
         return self.oracle.maxcv(self.centre.values) <= self.options.ctol
 
+    @property
+    def leeway(self) -> float:
+        """What a point can gain by violating the nonlinear constraints as far as is tolerated."""
+        return 2 * self.options.ctol * float(np.abs(self.multipliers).sum())
+
     def adopt(self, point: Point) -> bool:
         """Move the centre to a point if it is better."""
         if better := self.merit(point.values) < self.merit(self.centre.values):

@@ -19,9 +19,10 @@ def is_stationary(state: State, slopes: Array) -> bool:
     count, gradient = state.oracle.inequalities, slopes[0]
     low, high = z == region.lower, z == region.upper
     if region.is_box and not state.constraints:
-        return norm(np.where((low & (gradient > 0)) | (high & (gradient < 0)), 0, gradient)) <= TOLERANCE * norm(gradient)
+        pressed = (low & (gradient > 0)) | (high & (gradient < 0))
+        return norm(gradient[~pressed]) <= TOLERANCE * norm(gradient)
     faces = region.slack(z) <= ACTIVE * (1 + np.abs(region.limits))
-    if (np.count_nonzero(faces | False) + np.count_nonzero(low | high) + region.hull.count) * z.size > 1e6:
+    if (np.count_nonzero(faces) + np.count_nonzero(low | high) + region.hull.count) * z.size > 1e6:
         return False  # too large to be worth the test: the descent ends by its steps instead
     tight = np.abs(values[1:]) <= ACTIVE * np.linalg.norm(slopes[1:], axis=1)
     both = np.concatenate([dense(region.hull.rows), slopes[1 + count :][tight[count:]]])

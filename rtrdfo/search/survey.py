@@ -42,7 +42,11 @@ def second_look(state: State, stop: Stop) -> Search[Fitter | Stop]:
         return (yield from survey(state))
     if state.random or (state.rival and state.rival.fun < state.centre.fun):
         return stop
-    if best and best.fun < state.centre.fun - 1e-7 * abs(state.first - best.fun) - 5 * state.error and worthwhile:
+    if (
+        best
+        and best.fun < state.centre.fun - 1e-7 * abs(state.first - best.fun) - 5 * state.error - state.leeway
+        and worthwhile
+    ):
         state.centre, state.radius = best, 1e-2
         return (yield from survey(state))
     if worthwhile and not state.probed:
@@ -75,11 +79,14 @@ def _by_probes(state: State) -> Search[Fitter]:
         axes = axes[: SAMPLED // 2]
         wide, _ = yield from probe_variables(state, axes, np.full(axes.size, WIDE), True)
         trend = _sizes(wide.curvatures)
-        ratio = np.median(sizes[: trend.size] / trend) if trend.all() else 0.0
-        if DEBUG: print("   rough", ratio, "noise", state.noise, "uneven", uneven)
+        ratio = np.median(_sizes(near.curvatures[: axes.size] / wide.curvatures))
         if trend.all() and (ratio > ROUGH or ratio == 0) and not state.noise:
             return Smoothing(state, float(trend.mean()), SPREAD)
-    if can_smooth and state.noise > 1e-3 * abs(state.first - state.centre.fun) / region.n and (state.random or state.noise > 1e-5*abs(state.centre.fun)):
+    if (
+        can_smooth
+        and state.noise > 1e-3 * abs(state.first - state.centre.fun) / region.n
+        and (state.random or state.noise > 1e-5 * abs(state.centre.fun))
+    ):
         return Smoothing(state, typical)
     if region.dimension >= MANY or oracle.remaining < 2 * region.dimension:
         return Sketch(state, typical, uneven)
@@ -89,4 +96,3 @@ def _by_probes(state: State) -> Search[Fitter]:
 def _sizes(values: Array) -> Array:
     sizes = np.abs(values[np.isfinite(values)])
     return sizes if sizes.size else np.zeros(1)
-DEBUG=0

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from rtrdfo._types import Array
+from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.search.protocol import Search
 from rtrdfo.search.state import State, norm
 
 FADE = 0.7  # of the memory of a blocked step, in each iteration
 BLOCKED = 1.45  # two blocked steps in a row, or two with one between
 HALVINGS = 10
+SLIDES = 6
 SPAN = 8.0  # axes are followed this many times as far as the wall is from the base
 KEPT = 20
 
@@ -20,11 +21,13 @@ class Walls:
     def watch(self, state: State, failure: Array | None) -> Search[None]:
         """Note whether a failed point blocked the last step, and locate a wall if that keeps happening."""
         self._blocked = FADE * self._blocked + (failure is not None)
+        if failure is not None and state.walls and (yield from _slide(state, failure)):
+            return
         if failure is None or self._blocked < BLOCKED or state.oracle.remaining < 3 * state.region.n:
             return
         self._blocked = FADE
         z, step = state.centre.z, failure - state.centre.z
-        behind, *beyond = yield from state.oracle.step(z, np.outer([-1.0, 1.1, 1.3, 2.0], step))
+        behind, *beyond = yield from state.oracle.step(z, [t * step for t in (-1.0, 1.1, 1.3, 2.0)])
         if behind.failed or not all(point.failed for point in beyond):
             return  # failures strike at random
         if (wall := (yield from _locate(state, behind.z, failure))) is not None:
@@ -32,6 +35,23 @@ class Walls:
             others = [wall for wall in state.walls[-KEPT:] if wall[0] @ normal < 0.999]
             state.walls = [*others, (normal, max(limit, float(normal @ z)))]
             state.radius = max(state.radius, 4 * norm(step))
+
+
+def _slide(state: State, failure: Array) -> Search[bool]:
+    """A step along a wall fails if the wall curves. Move its end inward until it is sound, and see if that is better."""
+    normal, limit = max(state.walls, key=lambda wall: wall[0] @ failure - wall[1])
+    length = norm(failure - state.centre.z)
+    if limit - normal @ failure > 0.1 * length:
+        return False
+    failed, sound, moved = 0.0, length, False
+    for _ in range(SLIDES):
+        depth = (failed + sound) / 2 if failed else sound / 2
+        (point,) = yield from state.oracle.step(failure, [-depth * normal])
+        failed, sound = (depth, sound) if point.failed else (failed, depth)
+        moved |= state.adopt(point)
+    if moved:
+        state.walls, state.radius = [], max(state.radius, length)  # they were found where the boundary leans otherwise
+    return moved
 
 
 def _locate(state: State, base: Array, failure: Array) -> Search[tuple[Array, float] | None]:
@@ -44,7 +64,7 @@ def _locate(state: State, base: Array, failure: Array) -> Search[tuple[Array, fl
         step[ray % n] = length if ray < n else -length
         return region.move(base, region.hull.tangent(step))
 
-    def fails(rays: Array, lengths: Array) -> Search[Array]:
+    def fails(rays: Indices, lengths: Array) -> Search[Mask]:
         values = yield from state.oracle.sample(len(rays), lambda i: region.to_user(end(rays[i], lengths[i])))
         return np.isnan(values[:, 0])
 
@@ -59,11 +79,11 @@ def _locate(state: State, base: Array, failure: Array) -> Search[tuple[Array, fl
         sound, failed = np.where(crossed, sound, middle), np.where(crossed, middle, failed)
     # Opposite rays that both fail mean a curved boundary; their difference is still its slope.
     normal = np.zeros(n)
-    for ray, length in zip(rays, (sound + failed) / 2, strict=True):
+    for ray, length in zip(rays.tolist(), (sound + failed) / 2, strict=True):
         chord = end(ray, length) - base
         normal[ray % n] += 1 / (chord[ray % n] or np.inf)
     normal = region.hull.tangent(normal)
     if not norm(normal) > 0:
         return None
     normal /= norm(normal)
-    return normal, max(float(normal @ end(ray, length)) for ray, length in zip(rays, sound, strict=True))
+    return normal, max(float(normal @ end(ray, length)) for ray, length in zip(rays.tolist(), sound, strict=True))

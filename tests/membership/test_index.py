@@ -74,7 +74,9 @@ def test_queries_agree_with_a_scan_as_the_set_grows(n, rows):
             yes, no = index.within(query, 1.001 * distances.min()), index.within(query, 0.999 * distances.min())
             assert (yes.index, yes.proved) == (distances.argmin(), True)
             assert not no
-    assert no.proved == found.proved == (n == 5)
+    # A sketched query is proved only if so many points passed that all of them were scanned.
+    assert no.proved == (n == 5)
+    assert found.proved or n > 5
 
 
 @pytest.mark.parametrize("keep_points", [True, False])

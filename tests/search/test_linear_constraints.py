@@ -135,7 +135,7 @@ def test_fullness_makes_room_to_probe_at_a_vertex(monkeypatch):
     x0, bounds, rows = polytope("degenerate", 20, rng)
     fun, least = least_squares(20, rng, bounds, rows)
     result = minimize(fun, x0, bounds=bounds, constraints=rows, restarts=False, seed=0)
-    assert result.history.iterations["fullness"][0] > 0
+    assert result.history.iterations[0].fullness > 0
     assert result.fun == pytest.approx(least, rel=1e-6)
     monkeypatch.setattr(lp, "inscribed_ball", lambda **_: lp.Ball("empty", None, 0.0))
     assert minimize(fun, x0, bounds=bounds, constraints=rows, restarts=False, seed=0).fun > least + 1e-3
