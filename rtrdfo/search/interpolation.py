@@ -38,7 +38,9 @@ class Interpolation:
             yield from self._start(state)
         elif self._doubts:
             for point in (yield from state.oracle.evaluate(self._doubts)):
-                state.adopt(point)
+                # A centre beyond a wall would carry the wall with it, and creep.
+                if all(normal @ point.z <= limit for normal, limit in state.walls):
+                    state.adopt(point)
             self._doubts = []
         self._interpolate(state)
         hessians = self._hessians
@@ -58,10 +60,10 @@ class Interpolation:
         if outcome.point.z is not self._z or proposal.gain > 0:
             self._interpolate(state)
         self._doubts = self._find_doubts(state, state.link.width)
+        if proposal.gain <= state.negligible and state.radius < 1e-3 and is_stationary(state, self._slopes):
+            return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
         if not self._doubts and proposal.gain <= state.negligible:
             self._idle += 1
-            if state.radius < 1e-3 and is_stationary(state, self._slopes):
-                return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
             if self._idle > 2 and state.radius < 1e-4:
                 return Stop(Reason.CONVERGED)
         return self

@@ -14,7 +14,7 @@ from rtrdfo.search.region import Region
 
 # Users mark a failure with a huge number as often as with NaN.
 HUGE = 1e100
-CLIFF = 1e12  # times every earlier value
+CLIFF = 1e10  # times every earlier value, and at least this
 KEPT_NUMBERS = 50_000  # coordinates of past points that are kept for reuse
 
 
@@ -131,6 +131,6 @@ class Oracle:
     def _ceiling(self, fun: Array) -> float:
         """The value from which one of these marks a failure. A lone first value may be near 0 by chance."""
         usual = max(-self.least, self.greatest, 0.0)
-        if self.least >= self.greatest or fun.size > 1:
-            usual = max(usual, float(np.quantile(np.abs(fun), 0.25, method="lower")) if fun.size else 0.0)
-        return min(CLIFF * usual, HUGE) if 0 < usual < HUGE else HUGE
+        if self.least >= self.greatest and fun.size:
+            usual = max(usual, float(np.quantile(np.abs(fun), 0.25, method="lower")))
+        return min(CLIFF * max(usual, 1.0), HUGE) if 0 < usual < HUGE else HUGE

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import takewhile
 
 import numpy as np
 
@@ -89,10 +90,10 @@ def _correction(proposal: Proposal, surrogate: Surrogate, state: State) -> Searc
 
 
 def _best(trials: list[Trial]) -> tuple[Point, Array | None]:
-    """The best point, and the next one along the line if that failed."""
+    """The best point, and if the next one along the line failed, the failure nearest to the step as proposed."""
     index = min(range(len(trials)), key=lambda i: trials[i].merit)
-    beyond = trials[min(index + 1, len(trials) - 1)].point
-    return trials[index].point, beyond.z if beyond.failed else None
+    beyond = list(takewhile(lambda trial: trial.point.failed, trials[index + 1 :]))
+    return trials[index].point, min(beyond, key=lambda trial: abs(trial.t - 1)).point.z if beyond else None
 
 
 def _search_subspace(state: State, point: Point, directions: Sequence[Array], weights: Array) -> Search[Point]:

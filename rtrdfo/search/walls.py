@@ -1,89 +1,95 @@
 """Hidden constraints: where steps keep failing, find the boundary of the failures and add it to the subproblem."""
 
+import math
+
 import numpy as np
 
-from rtrdfo._types import Array, Indices, Mask
+from rtrdfo._types import Array, Mask
 from rtrdfo.search.protocol import Search
 from rtrdfo.search.state import State, norm
 
 FADE = 0.7  # of the memory of a blocked step, in each iteration
 BLOCKED = 1.45  # two blocked steps in a row, or two with one between
-HALVINGS = 10
-SLIDES = 6
-SPAN = 8.0  # axes are followed this many times as far as the wall is from the base
+HALVINGS = 9
+OFFSET = 0.03  # between the rays that find a wall's slope, as a share of the step
+STEEPEST = 4.0  # slope that those rays can measure
+FLAT = 0.02  # a wall that a step overshoots by less than this share of its length is tilted, not located again
+WORTH = 1e-5  # the share of the value that must be gained between two locations
 KEPT = 20
 
 
 class Walls:
     def __init__(self) -> None:
         self._blocked = 0.0
+        self._value = math.inf  # at the last location
 
     def watch(self, state: State, failure: Array | None) -> Search[None]:
-        """Note whether a failed point blocked the last step, and locate a wall if that keeps happening."""
+        """Note whether a failed point blocked the last step, and follow or locate a wall if that keeps happening."""
         self._blocked = FADE * self._blocked + (failure is not None)
-        if failure is not None and state.walls and (yield from _slide(state, failure)):
+        if failure is None or (self._blocked < BLOCKED and not state.walls):
             return
-        if failure is None or self._blocked < BLOCKED or state.oracle.remaining < 3 * state.region.n:
+        z = state.centre.z
+        step = failure - z
+        length = norm(step)
+        if length < 1e3 * state.resolution or state.oracle.remaining < (HALVINGS + 2) * (z.size + 2):
             return
-        self._blocked = FADE
-        z, step = state.centre.z, failure - state.centre.z
-        behind, *beyond = yield from state.oracle.step(z, [t * step for t in (-1.0, 1.1, 1.3, 2.0)])
-        if behind.failed or not all(point.failed for point in beyond):
+        if not all(point.failed for point in (yield from state.oracle.step(z, [t * step for t in (1.01, 1.03, 1.1)]))):
             return  # failures strike at random
-        if (wall := (yield from _locate(state, behind.z, failure))) is not None:
-            normal, limit = wall
-            others = [wall for wall in state.walls[-KEPT:] if wall[0] @ normal < 0.999]
-            state.walls = [*others, (normal, max(limit, float(normal @ z)))]
-            state.radius = max(state.radius, 4 * norm(step))
+        touched = [normal for normal, limit in state.walls if limit - normal @ failure < FLAT * length]
+        # A step along a wall fails if the wall curves, and then its end can be moved inward.
+        ray = touched[-1] if touched else step / length
+        depth, edge = yield from _edge(state, failure, -length * ray)
+        if touched and depth > 0.5:
+            ray = step / length
+            depth, edge = yield from _edge(state, failure, -step)
+        elif touched and depth < FLAT:
+            _add(state, ray + depth * step / length, edge)
+            return
+        elif touched and state.centre.z is z:
+            return  # a shorter step will follow the curve better
+        fun = state.centre.fun
+        if self._value - fun > WORTH * max(abs(fun), 1e-3 * abs(state.first - fun)) or not touched:
+            self._value, self._blocked = fun, FADE
+            inward = sum(2 * OFFSET * length * normal for normal in touched if normal is not ray)
+            _add(state, (yield from _normal(state, edge - inward, ray, OFFSET * length)), edge)
+            if state.centre.z is not z:
+                state.radius = max(state.radius, length)
 
 
-def _slide(state: State, failure: Array) -> Search[bool]:
-    """A step along a wall fails if the wall curves. Move its end inward until it is sound, and see if that is better."""
-    normal, limit = max(state.walls, key=lambda wall: wall[0] @ failure - wall[1])
-    length = norm(failure - state.centre.z)
-    if limit - normal @ failure > 0.1 * length:
-        return False
-    failed, sound, moved = 0.0, length, False
-    for _ in range(SLIDES):
-        depth = (failed + sound) / 2 if failed else sound / 2
-        (point,) = yield from state.oracle.step(failure, [-depth * normal])
-        failed, sound = (depth, sound) if point.failed else (failed, depth)
-        moved |= state.adopt(point)
-    if moved:
-        state.walls, state.radius = [], max(state.radius, length)  # they were found where the boundary leans otherwise
-    return moved
+def _edge(state: State, failure: Array, retreat: Array) -> Search[tuple[float, Array]]:
+    """The least share of `retreat` that leads from a failure to a sound point, and that point. Better ones are kept."""
+    failed, sound = 0.0, 1.0
+    for _ in range(HALVINGS + 2):
+        middle = (failed + sound) / 2
+        (point,) = yield from state.oracle.step(failure, [middle * retreat])
+        failed, sound = (middle, sound) if point.failed else (failed, middle)
+        state.adopt(point)
+    return sound, state.region.move(failure, sound * retreat)
 
 
-def _locate(state: State, base: Array, failure: Array) -> Search[tuple[Array, float] | None]:
-    """The plane through the last sound point along each axis from `base` that ends in a failure."""
+def _normal(state: State, base: Array, ray: Array, offset: float) -> Search[Array]:
+    """The slope of the wall, from where it cuts parallel rays: one through `base`, and one beside it along each axis."""
     region, n = state.region, base.size
-    reach = SPAN * norm(failure - base)
+    offsets = np.append(np.where(region.upper - base < np.minimum(offset, base - region.lower), -offset, offset), 0.0)
 
-    def end(ray: int, length: float) -> Array:
-        step = np.zeros(n)
-        step[ray % n] = length if ray < n else -length
-        return region.move(base, region.hull.tangent(step))
+    def fails(lengths: Array) -> Search[Mask]:
+        def place(i: int) -> Array:
+            step = lengths[i] * ray
+            step[i % n] += offsets[i]
+            return region.to_user(region.move(base, region.hull.tangent(step)))
 
-    def fails(rays: Indices, lengths: Array) -> Search[Mask]:
-        values = yield from state.oracle.sample(len(rays), lambda i: region.to_user(end(rays[i], lengths[i])))
-        return np.isnan(values[:, 0])
+        return np.isnan((yield from state.oracle.sample(n + 1, place))[:, 0])
 
-    rays = np.arange(2 * n)
-    rays = rays[(yield from fails(rays, np.full(2 * n, reach)))]
-    if not rays.size:
-        return None
-    sound, failed = np.zeros(rays.size), np.full(rays.size, reach)
+    lengths, change = np.zeros(n + 1), STEEPEST * offset
     for _ in range(HALVINGS):
-        middle = (sound + failed) / 2
-        crossed = yield from fails(rays, middle)
-        sound, failed = np.where(crossed, sound, middle), np.where(crossed, middle, failed)
-    # Opposite rays that both fail mean a curved boundary; their difference is still its slope.
-    normal = np.zeros(n)
-    for ray, length in zip(rays.tolist(), (sound + failed) / 2, strict=True):
-        chord = end(ray, length) - base
-        normal[ray % n] += 1 / (chord[ray % n] or np.inf)
-    normal = region.hull.tangent(normal)
+        change /= 2
+        lengths = lengths + np.where((yield from fails(lengths)), -change, change)
+    return region.hull.tangent((lengths[n] - lengths[:n]) / offsets[:n])
+
+
+def _add(state: State, normal: Array, edge: Array) -> None:
     if not norm(normal) > 0:
-        return None
-    normal /= norm(normal)
-    return normal, max(float(normal @ end(ray, length)) for ray, length in zip(rays.tolist(), sound, strict=True))
+        return
+    normal, z = normal / norm(normal), state.centre.z
+    others = [(other, max(limit, float(other @ z))) for other, limit in state.walls[-KEPT:] if other @ normal < 0.995]
+    state.walls = [*others, (normal, float(max(normal @ edge, normal @ z)))]
