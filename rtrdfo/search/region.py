@@ -38,10 +38,11 @@ class Region:
             unit, self.doubtful = guess_units(given.start[self.free], given.lower[self.free], given.upper[self.free])
         self._adopt(unit)
 
-    def reset_units(self, variables: Mask) -> None:
-        """Give up the units that were guessed from these variables' start. Earlier z lose their meaning."""
+    def lengthen_units(self, factors: Array) -> None:
+        """Multiply the units, up to those of variables whose start says nothing. Earlier z lose their meaning."""
         given = self._polyhedron
-        self._adopt(np.where(variables, default_units(given.lower[self.free], given.upper[self.free]), self.unit))
+        longest = np.maximum(self.unit, default_units(given.lower[self.free], given.upper[self.free]))
+        self._adopt(np.minimum(factors * self.unit, longest))
 
     def _adopt(self, unit: Array) -> None:
         given = self._polyhedron

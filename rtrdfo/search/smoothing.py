@@ -17,11 +17,15 @@ from rtrdfo.search.secant import Secant
 from rtrdfo.search.state import Fitter, Outcome, Proposal, State, Surrogate, norm
 
 RISE = 30.0  # of a probe, in standard deviations of the noise
+UP, DOWN, OVER = 2.0, 0.7, 0.3
+BIAS = 0.15
+ADAPT = 0.2
+RISES = (3.0, 300.0)
 LONGEST = 1.0  # a probe moves each variable by about this many units at most
 CHECKED = 4  # directions that are probed again at half the width, to see how rough the function is
 SHRINK = 0.6
 POLISH = 0.3
-BLUR = 3.0
+BLUR = 2.0
 AGREE = 0.3
 DRIFT = 0.05
 PATIENCE = 40
@@ -38,6 +42,8 @@ class Smoothing:
         self._reserve = min(POLISH * state.oracle.remaining, 20 * n)
         self._is_smooth = False
         self._noise = state.noise  # without the ripples
+        self._rise = RISE
+        self._caution = 1.0
         self._ripple = 0.0
         self._level = state.centre.fun
         state.radius = max(state.radius, math.sqrt(n))
@@ -56,14 +62,18 @@ class Smoothing:
         found = yield from probe_lines(state, state.centre, units.__getitem__, lengths[:count], True, expected[:count])
         if self._spread:
             yield from self._check(state, units, found)
+        bias = (yield from self._measure_bias(state, units, found)) if self._noise and not self._spread else 0.0
         error = state.noise = max(self._noise, self._ripple)
         error = max(error, state.error, 1e-150)
         self._rescale(units, found, expected[:count], error)
         sound = np.isfinite(found.slopes[:, 0])
-        variances = np.where(np.isfinite(found.curvatures), 0.5, 10.0) * (error / found.offsets) ** 2
+        variances = (np.where(np.isfinite(found.curvatures), 0.5, 10.0) + bias) * (error / found.offsets) ** 2
+        if state.random and (step := state.centre.z - self._z).any():
+            slope = float(np.linalg.solve(units.T, step)[:count][sound] @ found.slopes[sound, 0])
+            self._caution = max(1.0, self._caution * (UP if slope > OVER * (step @ self._hessian @ step) else DOWN))
         self._pool(state.centre.z, units[:count][sound], found.slopes[sound, 0], variances[sound])
         self._fits += 1
-        return Surrogate(self._gradient[None], self._hessian / 2, blur=BLUR * error)
+        return Surrogate(self._gradient[None], self._caution * self._hessian / 2, blur=BLUR * error)
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
         n = state.region.n
@@ -102,7 +112,7 @@ class Smoothing:
         """One probe for each variable. Those near a bound are probed alone, since they can go only one way."""
         region, z, n = state.region, state.centre.z, state.region.n
         values = np.maximum(np.linalg.eigvalsh(self._hessian), 1e-300)
-        rise = max(RISE * self._noise, self._spread**2 * n * math.exp(np.log(values).mean()) / 2)
+        rise = max(self._rise * self._noise, self._spread**2 * n * math.exp(np.log(values).mean()) / 2)
         longest = LONGEST * math.sqrt(n) * max(1.0, 0.1 * float(np.abs(z).max()))
         frame = np.diag(np.minimum(np.sqrt(2 * rise / self._hessian.diagonal()), longest))
         room = np.minimum(z - region.lower, region.upper - z)
@@ -129,6 +139,22 @@ class Smoothing:
         if math.isfinite(ripple):
             self._ripple = math.sqrt(ripple * self._ripple * SHRINK) if self._ripple else ripple
         self._is_smooth = np.nanmean((narrow.slopes[:, 0] - slopes) ** 2) < AGREE**2 * np.nanmean(found.slopes**2)
+
+    def _measure_bias(self, state: State, units: Array, found: Differences) -> Search[float]:
+        """The squared error that cubic terms put in a probe, over the noise's. The next probes are set to balance it."""
+        chosen = np.flatnonzero(np.isfinite(found.curvatures))[: 2 + len(units) // 20]
+        if not chosen.size:
+            return 0.0
+        offsets = found.offsets[chosen]
+        double = yield from probe_lines(state, state.centre, units[chosen].__getitem__, 2 * offsets, True)
+        # The error of a slope grows as the square of the width. Noise alone gives this difference a variance of 5/8.
+        differences = (double.slopes[:, 0] - found.slopes[chosen, 0]) * offsets / self._noise
+        differences = differences[np.isfinite(differences) & (double.offsets > 1.5 * offsets)]
+        if not differences.size:
+            return 0.0
+        bias = max(float(np.mean(differences**2)) - 5 / 8, 0.0) / 9
+        self._rise = float(np.clip(self._rise * (2 * BIAS / (bias + BIAS)) ** ADAPT, *RISES))
+        return bias
 
     def _rescale(self, units: Array, found: Differences, expected: Array, error: float) -> None:
         """Stretch the Hessian along each probe toward the curvature that was measured, as far as that is signal."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rtrdfo.search.noise import measure_noise
 from rtrdfo.search.oracle import Oracle, Point
 from rtrdfo.search.probes import probe_axes
 from rtrdfo.search.protocol import Options, Reason, Search, Stop
@@ -10,6 +11,8 @@ from rtrdfo.search.state import State
 SPREADS = (1e-3, 0.1, 1.0, 0.3, 3.0, 10.0)  # of the tries around a start that fails
 ROUNDS = 20
 DOUBTS = 20  # variables whose units are checked; beyond that many, small starts are no accident
+WITNESSES = 2  # other variables that they are compared with
+DOUBTED = 8.0  # a unit that is too short by less than this factor does no harm
 STRAIGHT = 1e-3  # a function that bends less than this over a unit has its minimum thousands of units away
 
 
@@ -38,14 +41,21 @@ def _find_value(oracle: Oracle, rng: np.random.Generator) -> Search[list[Point]]
 
 
 def _check_units(state: State) -> Search[None]:
-    region, doubtful = state.region, np.flatnonzero(state.region.doubtful)
-    found = yield from probe_axes(state, doubtful, np.full(doubtful.size, 0.5), True)
-    too_small = np.zeros(region.n, bool)
-    too_small[doubtful] = np.abs(found.curvatures) <= np.maximum(
-        STRAIGHT * np.abs(found.slopes[:, 0]), 100 * state.error
+    """Lengthen a doubtful unit until the function bends along it as it does along the others."""
+    region = state.region
+    doubtful, trusted = np.flatnonzero(region.doubtful), np.flatnonzero(~region.doubtful)[:WITNESSES]
+    if state.options.noisy:
+        yield from measure_noise(state)
+    axes = np.append(doubtful, trusted)
+    found = yield from probe_axes(state, axes, np.full(axes.size, 0.5), True)
+    bends, slopes = np.abs(found.curvatures), np.abs(found.slopes[: doubtful.size, 0])
+    bends, usual = bends[: doubtful.size], np.nan_to_num(bends[doubtful.size :]).min() if trusted.size else 0.0
+    factors = np.ones(region.n)
+    factors[doubtful] = np.where(
+        bends <= np.maximum(STRAIGHT * slopes, 100 * state.error), np.inf, np.sqrt(usual / bends)
     )
-    if too_small.any():
+    if (factors > DOUBTED).any():
         before = region.unit
-        region.reset_units(too_small)
+        region.lengthen_units(np.where(factors > DOUBTED, factors, 1.0))
         state.oracle.change_coordinates(before / region.unit)
         state.centre = Point(state.centre.z * before / region.unit, state.centre.values)
