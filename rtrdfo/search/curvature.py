@@ -19,6 +19,7 @@ class Curvature:
         self.steps, self.changes = np.empty((0, n)), np.empty((0, n))
         self.measured = measured
         self._typical = typical
+        self._losses = np.zeros(5)
         self._moved, self._changed = np.zeros(n), np.zeros(n)
 
     def forget(self) -> None:
@@ -33,37 +34,40 @@ class Curvature:
             share = (1 - DAMPING) * modelled / (modelled - seen)
             change = share * change + (1 - share) * expected
         length = np.sqrt(step @ change)
+        self._losses = LFADE * self._losses + [np.log((step**2 @ d) * (change**2 @ (1 / d))) for d in self._shapes()]
         self.steps = np.concatenate([self.steps[1 - MEMORY :], step[None] / length])
         self.changes = np.concatenate([self.changes[1 - MEMORY :], change[None] / length])
-        self._moved = FADE * self._moved + step**2 / (step @ step)
-        self._changed = FADE * self._changed + change**2 / (step @ step)
+        self._discord = np.count_nonzero(step * change < 0) / max(np.count_nonzero(step), 1)
+        self._moved = FADE * self._moved + step**2 / (step @ step) ** (1 - NORM) / (step @ change) ** NORM
+        self._changed = FADE * self._changed + change**2 / (step @ step) ** (1 - NORM) / (step @ change) ** NORM
 
     def diagonals(self) -> list[Array]:
         """Guesses at the diagonal that the pairs correct, the most trusted first."""
         even = np.full(self._moved.size, self._typical)
         if not len(self.steps):
             return [even] if self.measured is None else [self.measured, even]
-        shape = even if self.measured is None else self.measured
-        # Each variable's change of slope over its own movement, drawn toward the prior where it hardly moved.
-        level = self._changed.sum() / (self._moved @ shape**2)
-        prior = (
-            PRIOR * self._moved.mean() * (shape.min() / shape) ** 0
-            if self.measured is None
-            else PRIOR * (self._moved @ shape) / shape.size / shape
-        )
-        learned = np.sqrt((self._changed + prior * level * shape**2) / (self._moved + prior))
-        shapes = [even, learned] if self.measured is None else [self.measured, learned, even]
-        if MAIN == 1:
-            shapes = [learned, *(shape for shape in shapes if shape is not learned)]
-        if MAIN == 2:
-            shapes.sort(key=self._fit)
-        if MAIN == 3:
-            shapes = [np.sqrt(learned * shape), *shapes]
+        learned = self._learned()
+        if MAIN == 0:
+            shapes = [even, learned] if self.measured is None else [self.measured, learned, even]
+        else:
+            shapes = self._shapes()
+            best = shapes[int(np.argmin(self._losses + BONUS * np.array([0, 0, -1, 0, 0])))]
+            shapes = [best] + [s for s in (shapes[0], shapes[1], *([self.measured] if self.measured is not None else [])) if s is not best]
         return [shape * self._level(shape) for shape in shapes]
 
-    def _fit(self, shape: Array) -> float:
-        S, Y = self.steps[-8:], self.changes[-8:]
-        return np.log((S**2 @ shape) * (Y**2 @ (1 / shape))).sum()
+    def _shapes(self) -> list[Array]:
+        even, learned = np.full(self._moved.size, self._typical), self._learned()
+        measured = even if self.measured is None else self.measured
+        return [even, learned, measured, np.sqrt(learned), np.sqrt(learned * measured)]
+
+    def _learned(self) -> Array:
+        """Each variable's change of slope over its own movement, drawn toward the prior where it hardly moved."""
+        shape = np.ones(self._moved.size) if self.measured is None else self.measured
+        if not self._moved.any():
+            return shape
+        level = self._changed.sum() / (self._moved @ shape**2)
+        prior = (min(PRIOR, SIGN * self._discord**2 + 1e-9) if SIGN else PRIOR) * (self._moved @ shape) / shape.size / shape
+        return np.sqrt((self._changed + prior * level * shape**2) / (self._moved + prior))
 
     def model(self, diagonal: Array) -> DiagonalPlusLowRank:
         """Half the BFGS matrix."""
@@ -96,5 +100,8 @@ class Curvature:
 
 
 LEVEL = 0.8
-MAIN = 0
-POWER = 1.0
+MAIN = 1
+LFADE = 0.7
+BONUS = 0.0
+NORM = 1.0
+SIGN = 3.0

@@ -6,7 +6,8 @@ import numpy as np
 
 from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.search.curvature import Curvature
-from rtrdfo.search.gradient import probe_variables, probe_widths
+from rtrdfo.search.gradient import probe_widths
+from rtrdfo.search.interim import probe_in_parts
 from rtrdfo.search.noise import measure_noise, resample
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.state import Fitter, Outcome, Proposal, State, Surrogate, norm
@@ -28,7 +29,7 @@ class Secant:
         self._last: tuple[Array, Surrogate] | None = None  # a centre and its surrogate
         self._age = np.full(n, REST)  # iterations since each slope was measured
         self._reuse = False
-        self._setbacks = 0
+        self._setbacks = self._fits = 0
         self._noise_at = state.centre.fun
         self._gain = math.inf
         state.radius = max(state.radius, math.sqrt(state.region.dimension))
@@ -88,18 +89,20 @@ class Secant:
         elif state.noise and abs(state.centre.fun) < abs(self._noise_at) / 30:
             self._noise_at = state.centre.fun
             yield from measure_noise(state)
+        buy = self._wants_diagonal and self._fits >= DELAY
+        self._fits += 1
         coarse = state.noise and min(self._gain, abs(state.centre.fun)) < ONE_SIDED_GAIN * region.n * state.noise
-        two_sided = bool(self._careful or self._wants_diagonal or coarse)
+        two_sided = bool(self._careful or buy or coarse)
         two_sided = two_sided and state.oracle.remaining > 2.2 * region.dimension
         diagonal = self.curvature.measured
         diagonal = self.curvature.diagonals()[0] if diagonal is None else diagonal
         widths = probe_widths(state, diagonal, two_sided)
-        if self._wants_diagonal and two_sided:
+        if buy and two_sided:
             widths = np.maximum(widths, 1e-4 * region.size(state.centre.z))
 
         z, slopes = state.centre.z, self._predict(state)
         axes, complete = self._choose(state, slopes[0], two_sided)
-        found, base = yield from probe_variables(state, axes, widths[axes], two_sided, diagonal[axes])
+        found, base = yield from probe_in_parts(state, axes, widths, two_sided, diagonal, self.curvature)
         sound = np.isfinite(found.slopes[:, 0])
         predicted, slopes = slopes, slopes.copy()
         slopes[:, axes[sound]] = found.slopes[sound].T
@@ -112,9 +115,9 @@ class Secant:
         slopes = region.hull.tangent(slopes)
         if base is not z and self._last is not None and self._last[1].Q is not None:
             slopes[0] -= region.hull.tangent(2 * (self._last[1].Q @ (base - z)))
-        if self._wants_diagonal and two_sided:
+        if buy and two_sided:
             self._adopt_diagonal(axes, found.curvatures, state)
-        self._wants_diagonal = False
+        self._wants_diagonal &= not buy
         self._learn(state, slopes, predicted, was_fresh & (self._age == 0))
         return slopes
 
@@ -192,3 +195,4 @@ class Secant:
 
 
 FLOOR = 0.02
+DELAY = 0
