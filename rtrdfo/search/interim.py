@@ -32,7 +32,6 @@ def probe_in_parts(
             t *= 0.3 if trial.failed else min(max(-slope / (2 * bend), 0.1), 4.0) if bend > 0 else 4.0
         found, _ = yield from probe_variables(state, part, widths[part], two_sided, guess[part])
         gradient[part] = np.nan_to_num(found.slopes[:, 0])
-        if not len(curvature.steps):
-            diagonal[part] = np.where(found.curvatures > 0, found.curvatures, diagonal[part])
+        diagonal[part] = np.where(found.curvatures > 0, found.curvatures, diagonal[part])
         parts.append(found)
     return Differences(*map(np.concatenate, zip(*parts, strict=True))), centre.z

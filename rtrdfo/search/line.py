@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from rtrdfo._types import Array
 from rtrdfo.search.oracle import Point
 from rtrdfo.search.protocol import Search
@@ -13,9 +11,7 @@ from rtrdfo.search.state import State, norm
 
 MAX_TRIALS = 16
 MAX_GROWTH = 8.0  # of the step in one trial
-WORTH = 0.3  # a trial must promise this share of what an evaluation earns on average in the iteration
-EXT = 0.2
-CAP = 0.25
+WORTH = 1.0  # a trial must promise this share of what an evaluation earns on average in the iteration
 LADDER = 1.6  # between trials made side by side
 
 
@@ -33,7 +29,7 @@ def search_line(
     longest, shortest = _limit(state, origin.z, step), state.resolution / norm(step)
     width, share = state.link.width, WORTH / (state.region.dimension + 10)
     path: Callable[[float], Array] = (lambda t: t * step) if bend is None else (lambda t: t * step + t * t * bend)
-    t, spread = min(1.0, CAP / float(np.abs(step / np.maximum(1, np.abs(origin.z))).max())), LADDER
+    t, spread = 1.0, LADDER
     for attempt in range(MAX_TRIALS):
         lengths = [t] if width == 1 else _around(t, spread, min(width, MAX_TRIALS), longest)
         points = yield from state.oracle.step(origin.z, [path(length) for length in lengths])
@@ -48,7 +44,7 @@ def search_line(
             if t < shortest or -slope * t < state.error:
                 break
         elif (
-            promise < max(share * gain, EXT * gain * (t / trials[best].t - 1), state.error)
+            promise < max(share * gain, state.error)
             or any(abs(t - trial.t) < 1e-3 * t for trial in trials)
             or (width > 3 and (attempt or promise < 0.03 * gain) and best < len(trials) - 1)
         ):

@@ -16,20 +16,20 @@ from rtrdfo.search.stationarity import is_stationary
 RESERVE = 0.03  # of the last evaluations go to the step, not to probes
 REST = 3  # iterations for which a variable that is pressed against its bound goes unprobed
 ONE_SIDED_GAIN = 1e3  # times n errors: one-sided slopes are good for gains above this
-SUBSPACE = 0.35
-ORDER = "qsgo"
+SUBSPACE = 0.42  # times the root of n: measuring a quadratic in that many directions costs a tenth of a gradient
+MOST_DIRECTIONS = 12
 
 
 class Secant:
     def __init__(self, state: State, typical: float, uneven: bool = False) -> None:
         n = state.region.n
         self.curvature = Curvature(typical, n)
-        self.two_sided = self._wants_diagonal = uneven
+        self._wants_diagonal = uneven
         self._careful = False  # one-sided probes have proved too coarse
         self._last: tuple[Array, Surrogate] | None = None  # a centre and its surrogate
         self._age = np.full(n, REST)  # iterations since each slope was measured
         self._reuse = False
-        self._setbacks = self._fits = 0
+        self._setbacks = 0
         self._noise_at = state.centre.fun
         self._gain = math.inf
         state.radius = max(state.radius, math.sqrt(state.region.dimension))
@@ -89,12 +89,12 @@ class Secant:
         elif state.noise and abs(state.centre.fun) < abs(self._noise_at) / 30:
             self._noise_at = state.centre.fun
             yield from measure_noise(state)
-        buy = self._wants_diagonal and self._fits >= DELAY
-        self._fits += 1
+        # Curvatures at the start say little about the rest of the way.
+        buy = self._wants_diagonal and self._last is not None
         coarse = state.noise and min(self._gain, abs(state.centre.fun)) < ONE_SIDED_GAIN * region.n * state.noise
         two_sided = bool(self._careful or buy or coarse)
         two_sided = two_sided and state.oracle.remaining > 2.2 * region.dimension
-        diagonal = self.curvature.measured
+        diagonal = self.curvature.shapes.measured
         diagonal = self.curvature.diagonals()[0] if diagonal is None else diagonal
         widths = probe_widths(state, diagonal, two_sided)
         if buy and two_sided:
@@ -116,7 +116,9 @@ class Secant:
         if base is not z and self._last is not None and self._last[1].Q is not None:
             slopes[0] -= region.hull.tangent(2 * (self._last[1].Q @ (base - z)))
         if buy and two_sided:
-            self._adopt_diagonal(axes, found.curvatures, state)
+            curvatures = np.full(region.n, np.nan)
+            curvatures[axes] = found.curvatures
+            self.curvature.shapes.measure(curvatures)
         self._wants_diagonal &= not buy
         self._learn(state, slopes, predicted, was_fresh & (self._age == 0))
         return slopes
@@ -156,14 +158,6 @@ class Secant:
             gradient = gradient - np.linalg.lstsq(region.hull.rows[:, free].T, gradient[free])[0] @ region.hull.rows
         return (low & (gradient > 0)) | (high & (gradient < 0))
 
-    def _adopt_diagonal(self, axes: Indices, curvatures: Array, state: State) -> None:
-        sizes = np.abs(curvatures)
-        if not (sound := sizes > 0).any():
-            return
-        diagonal = np.full(state.region.n, np.median(sizes[sound]))
-        diagonal[axes[sound]] = np.maximum(sizes[sound], np.quantile(sizes[sound], FLOOR))
-        self.curvature.measured = diagonal
-
     def _learn(self, state: State, slopes: Array, predicted: Array, known: Mask) -> None:
         if self._last is None or self._last[1].Q is None:
             return
@@ -183,16 +177,5 @@ class Secant:
             gradient = np.where(self._is_pressed(state, gradient), 0.0, gradient)
         steps = self.curvature.steps[::-1]
         others = list(self.curvature.newton(np.array(diagonals[1:]), gradient)) if len(diagonals) > 1 else []
-        groups = {
-            "q": list(others),
-            "s": list(steps[:1]),
-            "g": [-gradient / d for d in diagonals[::-1]] if len(steps) else [],
-            "b": list(self.curvature.newton(diagonals[0][None] * 1e3, gradient)) if len(steps) else [],
-            "o": list(steps[1:]),
-            "p": [-np.sign(gradient) * np.abs(gradient) ** 0.4],
-        }
-        return [d for key in ORDER for d in groups[key]][: min(count, 12)]
-
-
-FLOOR = 0.02
-DELAY = 0
+        slopes = [-gradient / diagonal for diagonal in diagonals[::-1]] if len(steps) else []
+        return [*others, *steps[:1], *slopes, *steps[1:]][: min(count, MOST_DIRECTIONS)]

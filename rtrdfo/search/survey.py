@@ -12,12 +12,13 @@ from rtrdfo.search.sketch import Sketch
 from rtrdfo.search.smoothing import Smoothing
 from rtrdfo.search.state import Fitter, State
 
-FEW = 12  # dimensions up to which interpolation needs fewer evaluations than gradients do
+FEW = 10  # dimensions up to which interpolation needs fewer evaluations than gradients do
 DENSE = 200  # variables up to which a full Hessian is cheap
 MANY = 500  # dimensions from which a gradient is dear enough to try a sketch first
 SAMPLED = 8
 UNEVEN = 8.0  # sampled curvatures that differ by this factor justify measuring all of them
-ROUGH = 4.0
+ROUGH = 6.0
+BOX = 0
 SPREAD = 0.7
 WIDE = 1.0
 
@@ -75,12 +76,12 @@ def _by_probes(state: State) -> Search[Fitter]:
     sizes = _sizes(near.curvatures)
     typical = float(max(sizes.mean(), 0.3 * _sizes(near.slopes[:, 0]).mean())) or guess
     uneven = bool(sizes.max() > UNEVEN * sizes.min())
-    if can_smooth and not state.random:
-        axes = axes[: SAMPLED // 2]
+    # Ripples bend both ways, and steps not at all.
+    if can_smooth and not state.noise and not (near.curvatures > 0).all():
         wide, _ = yield from probe_variables(state, axes, np.full(axes.size, WIDE), True)
         trend = _sizes(wide.curvatures)
-        ratio = np.median(_sizes(near.curvatures[: axes.size] / wide.curvatures))
-        if trend.all() and (ratio > ROUGH or ratio == 0) and not state.noise:
+        ratio = np.median(_sizes(near.curvatures / wide.curvatures))
+        if trend.all() and (ratio > ROUGH or ratio == 0 or (BOX and region.has_bounds and ratio > 0.5)):
             return Smoothing(state, float(trend.mean()), SPREAD)
     if (
         can_smooth
