@@ -4,7 +4,7 @@ from rtrdfo.search.oracle import Point
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.state import State
 
-KICKS = ((1.0, 1), (0.3, 1), (2.0, 1), (0.1, 1), (4.0, 1))  # how far each variable is moved, in units
+KICKS = (1.0, 0.3, 2.0, 0.1, 4.0)  # how far each variable is moved, in units
 SAME = 1e-6  # of the whole decrease: two descents that end this close in value found one minimum
 PATIENCE = 8  # restarts in a row that may end in other, worse minima
 RETURN_COST = 4  # one that comes back to the same minimum counts as this many
@@ -27,9 +27,7 @@ class Restarts:
         if not state.options.restarts or stop.reason is Reason.UNBOUNDED or state.random:
             return False
         while self._misses < PATIENCE and oracle.remaining > 2 * region.dimension + 5:
-            size, share = KICKS[self._count % len(KICKS)]
-            moved = state.rng.permutation(region.n) < max(share * region.n, 4)
-            kick = size * region.hull.tangent(moved * state.rng.standard_normal(region.n))
+            kick = KICKS[self._count % len(KICKS)] * region.hull.tangent(state.rng.standard_normal(region.n))
             self._count += 1
             (point,) = yield from oracle.step(self._best.z, [kick])
             if not point.failed:

@@ -18,7 +18,7 @@ MANY = 500  # dimensions from which a gradient is dear enough to try a sketch fi
 SAMPLED = 8
 UNEVEN = 8.0  # sampled curvatures that differ by this factor justify measuring all of them
 ROUGH = 6.0
-BOX = 0
+BOX = 1
 SPREAD = 0.7
 WIDE = 1.0
 
@@ -81,7 +81,7 @@ def _by_probes(state: State) -> Search[Fitter]:
         wide, _ = yield from probe_variables(state, axes, np.full(axes.size, WIDE), True)
         trend = _sizes(wide.curvatures)
         ratio = np.median(_sizes(near.curvatures / wide.curvatures))
-        if trend.all() and (ratio > ROUGH or ratio == 0 or (BOX and region.has_bounds and ratio > 0.5)):
+        if trend.all() and (ratio > ROUGH or ratio == 0 or (BOX and np.isfinite(region.upper - region.lower).all() and ratio > 0.5)):
             return Smoothing(state, float(trend.mean()), SPREAD)
     if (
         can_smooth
