@@ -29,13 +29,15 @@ class Diagonals:
         """Take the curvatures of two-sided probes, which are NaN for the variables that had none."""
         sizes = np.abs(curvatures)
         if (sound := sizes > 0).any():
-            self.measured = np.where(sound, np.maximum(sizes, np.quantile(sizes[sound], FLOOR)), np.median(sizes[sound]))
+            self.measured = np.where(
+                sound, np.maximum(sizes, np.quantile(sizes[sound], FLOOR)), np.median(sizes[sound])
+            )
             self._reshape()
 
     def learn(self, step: Array, change: Array) -> None:
         """Take a secant pair with ``step @ change == 1``."""
         moved, changed = step**2, change**2
-        # By Cauchy and Schwarz this product is at least 1, and is 1 only for a shape that turns the step into the change.
+        # This product is at least 1, and is 1 only for a shape that turns the step into the change.
         self._losses = MERIT_FADE * self._losses + np.log((self._shapes @ moved) * ((1 / self._shapes) @ changed))
         self._moved, self._changed = FADE * self._moved + moved, FADE * self._changed + changed
         # Only coupling can turn a variable's slope against its own movement. Without it, the least movement tells all.

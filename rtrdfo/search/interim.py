@@ -10,7 +10,7 @@ from rtrdfo.search.protocol import Search
 from rtrdfo.search.state import State
 
 ROUNDS = 40  # of probes between two trials, at least
-PARTS = 8
+PARTS = 8  # of a gradient, at most
 
 
 def probe_in_parts(

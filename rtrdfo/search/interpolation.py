@@ -11,14 +11,12 @@ from rtrdfo.search.stationarity import is_stationary
 # Prior variances of the linear, quadratic, cubic and quartic terms of the change, at the distance of the near points.
 # The last two absorb what far points would otherwise force on the quadratic.
 LINEAR, CUBIC, QUARTIC = 1e4, 0.03, 2e-3
-NUGGET = 1e-9
+NUGGET = 1e-9  # the prior variance of all higher terms
 METRIC_POWER = 0.35  # distances are measured in this power of the Hessian
-METRIC_FLOOR = 1e-6
-RADIUS_POWER = 0.2
-UNCERTAIN = 1.0
-POINTS = 5
-OUTLIER = 1e4
-ERR = 1.0
+METRIC_FLOOR = 1e-6  # of its largest eigenvalue
+RADIUS_POWER = 0.2  # the trust region is shaped by this power of the Hessian's diagonal
+POINTS = 5  # in a fit, for each dimension
+OUTLIER = 1e4  # a point that rises this many times as steeply as is typical is as good as ignored
 
 
 class Interpolation:
@@ -120,9 +118,7 @@ class Interpolation:
             variances = variances + kernel.diagonal() * (sizes / (OUTLIER * typical)) ** 4
         # Without the error of the values, two points that differ by rounding alone would dictate the slope.
         change = float(np.median(np.abs(misses[:, 0]) / squares))
-        variances += LINEAR * (1e-14 * norm(z) / unit) ** 2 + (
-            min(ERR * state.error / change, 1e3) ** 2 if change else 0.0
-        )
+        variances += LINEAR * (1e-14 * norm(z) / unit) ** 2 + (min(state.error / change, 1e3) ** 2 if change else 0.0)
         kernel.flat[:: near.size + 1] += variances
         _, solution, failed = lapack.dposv(kernel, np.concatenate([misses, scaled], axis=1))
         if failed or not np.isfinite(solution).all():
@@ -157,7 +153,7 @@ class Interpolation:
         for variance, vector in zip(variances[::-1], vectors.T[::-1], strict=True):
             step = state.radius * vector @ frame
             reach = norm(step @ self._stretch) / unit
-            limit = UNCERTAIN * reach**4 * unit**2
+            limit = reach**4 * unit**2
             if len(doubts) == count or not variance * state.radius**2 > limit:
                 break
             step *= -1.0 if self._slopes[0] @ step > 0 else 1.0

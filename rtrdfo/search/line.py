@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import takewhile
 from typing import NamedTuple
 
 from rtrdfo._types import Array
@@ -50,6 +51,13 @@ def search_line(
         ):
             break
     return trials
+
+
+def best_of(trials: list[Trial]) -> tuple[Point, Array | None]:
+    """The best point, and if the next one along the line failed, the failure nearest to the step as proposed."""
+    index = min(range(len(trials)), key=lambda i: trials[i].merit)
+    beyond = list(takewhile(lambda trial: trial.point.failed, trials[index + 1 :]))
+    return trials[index].point, min(beyond, key=lambda trial: abs(trial.t - 1)).point.z if beyond else None
 
 
 def _limit(state: State, z: Array, step: Array) -> float:

@@ -1,4 +1,4 @@
-"""Surrogates for noisy and rugged functions: wide mirrored probes, pooled over iterations by a Kalman filter.
+"""Surrogates for noisy and rugged functions: wide mirrored probes, pooled over iterations.
 
 The probes are conjugate under the model's Hessian and all rise by the same amount, so that flat directions get the
 long probes that they need.
@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array
+from rtrdfo.search.belief import Belief
 from rtrdfo.search.noise import measure_noise, repeat_centre
 from rtrdfo.search.oracle import Point
 from rtrdfo.search.probes import Differences, probe_lines
@@ -16,34 +17,29 @@ from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.secant import Secant
 from rtrdfo.search.state import Fitter, Outcome, Proposal, State, Surrogate, norm
 
-RISE = 30.0  # of a probe, in standard deviations of the noise
-UP, DOWN, OVER = 2.0, 0.7, 0.3
-BIAS = 0.15
-ADAPT = 0.2
-RISES = (3.0, 300.0)
+RISE, RISES = 30.0, (3.0, 300.0)  # of a probe at first, and its range, in standard deviations of the noise
+BIAS = 0.15  # the squared error from cubic terms that probes may have, over that from noise
 LONGEST = 1.0  # a probe moves each variable by about this many units at most
 CHECKED = 4  # directions that are probed again at half the width, to see how rough the function is
-SHRINK = 0.6
-POLISH = 0.3
-BLUR = 2.0
-AGREE = 0.3
-DRIFT = 0.05
-PATIENCE = 40
+SHRINK = 0.6  # of the spread, after a step that stays within it
+AGREE = 0.3  # wide and narrow slopes that differ by less than this share show that the ripples have ended
+POLISH = 0.3  # of the budget is kept for narrow probes
+BLUR = 2.0  # a step is refuted if it raises the value by this many errors
+OVERSHOOT = 0.3  # the share of a step that may lie beyond the minimum before steps are shortened
+PATIENCE = 40  # iterations under noise with no gain that stands above it
 
 
 class Smoothing:
     def __init__(self, state: State, typical: float, spread: float = 0.0) -> None:
         """`spread` is how far the first probes move each variable, on a rugged function; else the noise sets it."""
         n = state.region.n
-        self._hessian, self._spread = typical * np.eye(n), spread
-        self._gradient, self._covariance = np.zeros(n), np.empty((0, 0))
-        self._z = state.centre.z
+        self._belief, self._spread = Belief(state.centre.z, typical), spread
         self._fits = self._idle = 0
         self._reserve = min(POLISH * state.oracle.remaining, 20 * n)
         self._is_smooth = False
         self._noise = state.noise  # without the ripples
         self._rise = RISE
-        self._caution = 1.0
+        self._caution = 1.0  # steps are shortened by this factor
         self._ripple = 0.0
         self._level = state.centre.fun
         state.radius = max(state.radius, math.sqrt(n))
@@ -57,7 +53,7 @@ class Smoothing:
         frame = self._frame(state)
         count = int(np.clip((state.oracle.remaining - 4) // 2, 1, len(frame)))
         lengths = np.linalg.norm(frame, axis=1)
-        expected = np.einsum("ij,jk,ik->i", frame, self._hessian, frame, optimize=True) / lengths**2
+        expected = np.einsum("ij,jk,ik->i", frame, self._belief.hessian, frame, optimize=True) / lengths**2
         units = frame / lengths[:, None]
         found = yield from probe_lines(state, state.centre, units.__getitem__, lengths[:count], True, expected[:count])
         if self._spread:
@@ -65,15 +61,14 @@ class Smoothing:
         bias = (yield from self._measure_bias(state, units, found)) if self._noise and not self._spread else 0.0
         error = state.noise = max(self._noise, self._ripple)
         error = max(error, state.error, 1e-150)
-        self._rescale(units, found, expected[:count], error)
+        self._belief.rescale(units, found, expected[:count], error)
         sound = np.isfinite(found.slopes[:, 0])
         variances = (np.where(np.isfinite(found.curvatures), 0.5, 10.0) + bias) * (error / found.offsets) ** 2
-        if state.random and (step := state.centre.z - self._z).any():
-            slope = float(np.linalg.solve(units.T, step)[:count][sound] @ found.slopes[sound, 0])
-            self._caution = max(1.0, self._caution * (UP if slope > OVER * (step @ self._hessian @ step) else DOWN))
-        self._pool(state.centre.z, units[:count][sound], found.slopes[sound, 0], variances[sound])
+        if state.random:
+            self._adapt_caution(state.centre.z, units, found)
+        self._belief.pool(state.centre.z, units[:count][sound], found.slopes[sound, 0], variances[sound])
         self._fits += 1
-        return Surrogate(self._gradient[None], self._caution * self._hessian / 2, blur=BLUR * error)
+        return Surrogate(self._belief.gradient[None], self._caution * self._belief.hessian / 2, blur=BLUR * error)
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
         n = state.region.n
@@ -81,7 +76,7 @@ class Smoothing:
         if state.random:
             state.link.estimate = state.region.to_user(state.centre.z), self._level - proposal.gain
         if self._spread:
-            if norm(state.centre.z - self._z) < self._spread * math.sqrt(n):
+            if norm(state.centre.z - self._belief.z) < self._spread * math.sqrt(n):
                 self._spread *= SHRINK
             if self._is_smooth or self._spread < 1e-4 or state.oracle.remaining < self._reserve + 2 * n:
                 self._spread = self._ripple = 0.0
@@ -89,13 +84,21 @@ class Smoothing:
                 if not self._noise:
                     if state.oracle.best and not state.rival:
                         state.adopt(state.oracle.best)
-                    return Secant(state, float(np.trace(self._hessian)) / n)
+                    return Secant(state, float(np.trace(self._belief.hessian)) / n)
         elif not self._noise:
-            return Secant(state, float(np.trace(self._hessian)) / n)
+            return Secant(state, float(np.trace(self._belief.hessian)) / n)
         elif self._idle > (PATIENCE if state.random else 3):
             return Stop(Reason.CONVERGED, "to within the error of the values")
         yield from ()
         return self
+
+    def _adapt_caution(self, z: Array, units: Array, found: Differences) -> None:
+        """Shorten the steps for as long as they overshoot, so that the noise averages out."""
+        if (step := z - self._belief.z).any():
+            slopes = np.nan_to_num(found.slopes[:, 0])
+            slope = np.linalg.solve(units.T, step)[: slopes.size] @ slopes
+            overshot = slope > OVERSHOOT * (step @ self._belief.hessian @ step)
+            self._caution = max(1.0, self._caution * (2.0 if overshot else 0.7))
 
     def _resample(self, state: State) -> Search[None]:
         values = (yield from repeat_centre(state, 2 + state.region.n // 10))[:, 0]
@@ -111,14 +114,14 @@ class Smoothing:
     def _frame(self, state: State) -> Array:
         """One probe for each variable. Those near a bound are probed alone, since they can go only one way."""
         region, z, n = state.region, state.centre.z, state.region.n
-        values = np.maximum(np.linalg.eigvalsh(self._hessian), 1e-300)
+        values = np.maximum(np.linalg.eigvalsh(self._belief.hessian), 1e-300)
         rise = max(self._rise * self._noise, self._spread**2 * n * math.exp(np.log(values).mean()) / 2)
         longest = LONGEST * math.sqrt(n) * max(1.0, 0.1 * float(np.abs(z).max()))
-        frame = np.diag(np.minimum(np.sqrt(2 * rise / self._hessian.diagonal()), longest))
+        frame = np.diag(np.minimum(np.sqrt(2 * rise / self._belief.hessian.diagonal()), longest))
         room = np.minimum(z - region.lower, region.upper - z)
         inner = np.flatnonzero(room > 0.3 * frame.diagonal() / math.sqrt(n))
         if inner.size > 1 and (self._fits or self._spread):
-            values, vectors = np.linalg.eigh(self._hessian[np.ix_(inner, inner)])
+            values, vectors = np.linalg.eigh(self._belief.hessian[np.ix_(inner, inner)])
             block = (vectors * np.minimum(np.sqrt(2 * rise / np.maximum(values, 1e-300)), longest)).T
             block = np.linalg.qr(state.rng.standard_normal(block.shape))[0] @ block
             frame[np.ix_(inner, inner)] = np.clip(block, -room[inner], room[inner])
@@ -141,7 +144,7 @@ class Smoothing:
         self._is_smooth = np.nanmean((narrow.slopes[:, 0] - slopes) ** 2) < AGREE**2 * np.nanmean(found.slopes**2)
 
     def _measure_bias(self, state: State, units: Array, found: Differences) -> Search[float]:
-        """The squared error that cubic terms put in a probe, over the noise's. The next probes are set to balance it."""
+        """The squared error that cubic terms put in a probe, over the noise's. It sets the next probes' width."""
         chosen = np.flatnonzero(np.isfinite(found.curvatures))[: 2 + len(units) // 20]
         if not chosen.size:
             return 0.0
@@ -153,52 +156,5 @@ class Smoothing:
         if not differences.size:
             return 0.0
         bias = max(float(np.mean(differences**2)) - 5 / 8, 0.0) / 9
-        self._rise = float(np.clip(self._rise * (2 * BIAS / (bias + BIAS)) ** ADAPT, *RISES))
+        self._rise = float(np.clip(self._rise * (2 * BIAS / (bias + BIAS)) ** 0.2, *RISES))
         return bias
-
-    def _rescale(self, units: Array, found: Differences, expected: Array, error: float) -> None:
-        """Stretch the Hessian along each probe toward the curvature that was measured, as far as that is signal."""
-        sound = np.flatnonzero(np.isfinite(found.curvatures))
-        if not sound.size:
-            return
-        ratios = found.curvatures[sound] / expected[sound]
-        doubts = 1.5 * error / (expected[sound] * found.offsets[sound] ** 2)
-        mean = max(float(np.median(ratios)), float(np.median(doubts)) / math.sqrt(sound.size), 0.03)
-        logs = np.log(np.maximum(np.abs(ratios), np.maximum(doubts, 1e-3 * mean)) / mean)
-        signal = max(float(np.mean(logs**2) - np.mean(np.minimum(doubts / mean, 0.7) ** 2)), 1e-4)
-        trust = signal / (signal + (doubts / np.maximum(mean, np.abs(ratios))) ** 2)
-        factors = np.full(len(units), math.sqrt(mean))
-        factors[sound] *= np.exp(trust * logs / 2)
-        stretch = np.linalg.solve(units, factors[:, None] * units)
-        hessian = stretch @ self._hessian @ stretch.T
-        self._hessian = (hessian + hessian.T) / 2
-
-    def _pool(self, z: Array, directions: Array, slopes: Array, variances: Array) -> None:
-        """Blend the slopes with those that the model predicted, and learn curvature from the surprise."""
-        hessian, step, n = self._hessian, z - self._z, z.size
-        self._z = z
-        if not slopes.size:
-            return
-        expected = hessian @ step
-        predicted = self._gradient + expected
-        surprise = slopes - directions @ predicted
-        curvatures = np.einsum("ij,ij->i", directions @ hessian, directions)
-        energy, moved = float(np.mean(surprise**2 / curvatures)), float(step @ expected)
-        if self._covariance.size:
-            known = np.einsum("ij,ij->i", directions @ self._covariance, directions) + variances
-            drift = max(energy - float(np.mean(known / curvatures)), DRIFT * moved / n)
-            prior = self._covariance + drift * hessian
-        else:
-            drift, prior = 0.0, 100 * max(energy, float(np.mean(variances / curvatures))) * hessian
-        cross = directions @ prior
-        gain = np.linalg.solve(cross @ directions.T + np.diag(variances), cross).T
-        correction = gain @ surprise
-        self._gradient, self._covariance = predicted + correction, prior - gain @ cross
-        if drift and moved > 0:
-            change = expected + correction * min(1.0, drift / energy / max(np.trace(gain @ directions) / n, 1e-9))
-            seen = float(step @ change)
-            if seen < 0.2 * moved:
-                share = 0.8 * moved / (moved - seen)
-                change, seen = share * change + (1 - share) * expected, 0.2 * moved
-            if drift * n < 100 * moved:
-                self._hessian = hessian + np.outer(change, change / seen) - np.outer(expected, expected / moved)

@@ -68,7 +68,7 @@ def _edge(state: State, failure: Array, retreat: Array) -> Search[tuple[float, A
 
 
 def _normal(state: State, base: Array, ray: Array, offset: float) -> Search[Array]:
-    """The slope of the wall, from where it cuts parallel rays: one through `base`, and one beside it along each axis."""
+    """The wall's slope, from where it cuts parallel rays: one through `base`, and one beside it along each axis."""
     region, n = state.region, base.size
     offsets = np.append(np.where(region.upper - base < np.minimum(offset, base - region.lower), -offset, offset), 0.0)
 
