@@ -5,6 +5,8 @@ from collections.abc import Callable
 from itertools import takewhile
 from typing import NamedTuple
 
+import numpy as np
+
 from rtrdfo._types import Array
 from rtrdfo.search.oracle import Point
 from rtrdfo.search.protocol import Search
@@ -13,6 +15,8 @@ from rtrdfo.search.state import State, norm
 MAX_TRIALS = 16
 MAX_GROWTH = 8.0  # of the step in one trial
 WORTH = 1.0  # a trial must promise this share of what an evaluation earns on average in the iteration
+FIRST_MOVE = 0.1  # of a variable's size, in the first trial
+SPENT = 0.25  # of the gain that the slope promised: a parabola's minimum gives 0.5, a quartic's 0.25
 LADDER = 1.6  # between trials made side by side
 
 
@@ -30,7 +34,7 @@ def search_line(
     longest, shortest = _limit(state, origin.z, step), state.resolution / norm(step)
     width, share = state.link.width, WORTH / (state.region.dimension + 10)
     path: Callable[[float], Array] = (lambda t: t * step) if bend is None else (lambda t: t * step + t * t * bend)
-    t, spread = 1.0, LADDER
+    t, spread = _first_length(state, origin.z, step), LADDER
     for attempt in range(MAX_TRIALS):
         lengths = [t] if width == 1 else _around(t, spread, min(width, MAX_TRIALS), longest)
         points = yield from state.oracle.step(origin.z, [path(length) for length in lengths])
@@ -44,6 +48,8 @@ def search_line(
             spread = LADDER
             if t < shortest or -slope * t < state.error:
                 break
+        elif t > trials[best].t and gain < -SPENT * slope * trials[best].t:
+            break  # a steep wall has been left behind, and its direction means nothing farther on
         elif (
             promise < max(share * gain, state.error)
             or any(abs(t - trial.t) < 1e-3 * t for trial in trials)
@@ -51,6 +57,15 @@ def search_line(
         ):
             break
     return trials
+
+
+def _first_length(state: State, z: Array, step: Array) -> float:
+    """Where no box vouches for the units, begin near, so as not to leap out of the basin."""
+    region = state.region
+    moves = np.abs(step) / np.maximum(np.abs(z), 1.0)
+    if region.has_bounds:
+        moves *= np.isinf(region.upper - region.lower)
+    return FIRST_MOVE / max(float(moves.max()), FIRST_MOVE)
 
 
 def best_of(trials: list[Trial]) -> tuple[Point, Array | None]:
