@@ -7,6 +7,7 @@ from rtrdfo._types import Array
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.state import POOR, Fitter, Outcome, Proposal, State, Surrogate, norm
 from rtrdfo.search.stationarity import is_stationary
+from rtrdfo.search.units import MINUTE, shorten_units
 
 # Prior variances of the linear, quadratic, cubic and quartic terms of the change, at the distance of the near points.
 # The last two absorb what far points would otherwise force on the quadratic.
@@ -15,6 +16,7 @@ NUGGET = 1e-9  # the prior variance of all higher terms
 METRIC_POWER = 0.35  # distances are measured in this power of the Hessian
 METRIC_FLOOR = 1e-6  # of its largest eigenvalue
 RADIUS_POWER = 0.2  # the trust region is shaped by this power of the Hessian's diagonal
+CREEP = 10  # minute steps for each dimension, after which the units are in doubt
 POINTS = 5  # in a fit, for each dimension
 OUTLIER = 1e4  # a point that rises this many times as steeply as is typical is as good as ignored
 
@@ -29,7 +31,7 @@ class Interpolation:
         self._doubts: list[Array] = []  # points to evaluate before the next fit
         self._covariance: tuple[Array, Array, float] | None = None
         self._started = False
-        self._idle = 0
+        self._idle = self._creeping = 0
 
     def fit(self, state: State) -> Search[Surrogate]:
         if not self._started:
@@ -48,7 +50,11 @@ class Interpolation:
         return Surrogate(self._slopes, hessian / 2, self._metric, bends, dear=False)
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
-        yield from ()
+        self._creeping += state.radius < MINUTE
+        if self._creeping > CREEP * state.region.dimension:
+            self._creeping = 0
+            if (yield from shorten_units(state)):
+                return Interpolation(state)
         useful = outcome.gain > state.negligible
         if outcome.ratio > POOR and useful and state.radius > state.resolution:
             self._idle = 0

@@ -38,7 +38,7 @@ class Region:
             unit, self.doubtful = guess_units(given.start[self.free], given.lower[self.free], given.upper[self.free])
         self._adopt(unit)
 
-    def lengthen_units(self, factors: Array) -> None:
+    def rescale_units(self, factors: Array) -> None:
         """Multiply the units, up to those of variables whose start says nothing. Earlier z lose their meaning."""
         given = self._polyhedron
         longest = np.maximum(self.unit, default_units(given.lower[self.free], given.upper[self.free]))

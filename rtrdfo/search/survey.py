@@ -11,6 +11,7 @@ from rtrdfo.search.secant import Secant
 from rtrdfo.search.sketch import Sketch
 from rtrdfo.search.smoothing import Smoothing
 from rtrdfo.search.state import Fitter, State
+from rtrdfo.search.units import shorten_units
 
 FEW = 10  # dimensions up to which interpolation needs no more evaluations than gradients do
 DENSE = 200  # variables up to which a full Hessian is cheap
@@ -32,13 +33,15 @@ def survey(state: State) -> Search[Fitter]:
 
 
 def second_look(state: State, stop: Stop) -> Search[Fitter | Stop]:
-    """A descent is not over if a wall, a better point or unnoticed noise may have ended it."""
+    """A descent is not over if a wall, a wrong unit, a better point or unnoticed noise may have ended it."""
     best, fun = state.oracle.best, state.centre.fun
     drop, gained, state.looked = abs(state.first - fun), state.looked - fun, fun
     if not gained > max(1e-5 * abs(fun), 1e-9 * drop, 5 * state.error):
         return stop
     if state.walls:
         state.walls, state.radius = [], 1e-2
+        return (yield from survey(state))
+    if (yield from shorten_units(state)):
         return (yield from survey(state))
     if state.random or (state.rival and state.rival.fun < fun):
         return stop
