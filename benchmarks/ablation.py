@@ -1,0 +1,141 @@
+"""What each part of the method earns: the accuracy that is lost when it alone is switched off.
+
+python -m benchmarks.ablation    # about ten minutes of CPU time
+"""
+
+from benchmarks._harness import Report  # isort: skip
+
+import math
+import random
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+from scipy import stats
+
+import rtrdfo
+from problems import lennard_jones
+from rtrdfo.bench.case import Case
+from rtrdfo.bench.suites import SUITES, family_suite
+
+SEEDS = range(1, 6)
+CHECKPOINTS = np.array([0.1, 0.25, 0.5, 1.0])
+MOST_DIGITS = 8
+
+
+class Part(NamedTuple):
+    name: str
+    suite: str
+    patches: Mapping[str, Any] = {}  # attributes in rtrdfo.search
+    options: Mapping[str, Any] = {}
+
+
+def _no_trend(*_: object) -> Any:
+    yield from ()
+    return 0.0
+
+
+PARTS = (
+    Part("grown P, against a blind one", "smooth100", options={"guided": False}),
+    Part("quadratic surrogate, against a linear one", "smooth100", options={"model": "linear"}),
+    Part("line search beyond the first gain", "smooth100", {"line.WORTH": math.inf}),
+    Part("measured quadratic in a few directions", "smooth100", {"secant.SUBSPACE": 0}),
+    Part("learned diagonal", "smooth100", {"diagonal.Diagonals.learn": lambda *_: None}),
+    Part("measured diagonal", "bbob:20", {"survey.UNEVEN": math.inf}),
+    Part("short first trial, and no extension past a wall", "clusters", {"line.FIRST_MOVE": 1e99, "line.SPENT": 0}),
+    Part("steps in the middle of a gradient", "smooth1000", {"interim.PARTS": 1}),
+    Part("no probes for variables held by a bound", "boxes", {"secant.REST": 0}),
+    Part("sketch, where a gradient is affordable", "hidden:500", {"survey.MANY": math.inf}),
+    Part("tests of rank that end a sketch", "smooth1000", {"rank.LOW": math.inf, "rank.FALL": math.inf}),
+    Part("secant update that favours new directions", "hidden:3000", {"span.NOVELTY": 1e-9}),
+    Part("interpolation", "smooth:5", {"survey.FEW": 0}),
+    Part("curvature of nonlinear constraints", "cutest-constrained", {"linearized.CORRECTIONS": 0}),
+    Part("pooled wide probes under noise", "noisy", {"survey._is_noisy": lambda _: False}),
+    Part("their width set by the measured bias", "noisy", {"smoothing.RISES": (30.0, 30.0)}),
+    Part("shorter steps after an overshoot", "noisy", {"smoothing.OVERSHOOT": math.inf}),
+    Part("wide probes on rugged functions", "bbob:20", {"survey._find_trend": _no_trend}),
+    Part("restarts", "bbob:3", options={"restarts": False}),
+)
+
+
+def cluster(shake: float, seed: int) -> Case:
+    sites, rng = lennard_jones.SITES, np.random.default_rng([seed, round(100 * shake)])
+    start = sites + lennard_jones.BOND * rng.uniform(-shake, shake, sites.shape)
+    return Case(lennard_jones.energy, start.ravel(), budget=50 * sites.size)
+
+
+def builders(suite: str) -> Mapping[str, Callable[[int], Case]]:
+    if suite == "clusters":
+        return {str(shake): partial(cluster, shake) for shake in (0.1, 0.15, 0.2, 0.25)}
+    if suite == "boxes":
+        return {name: build for name, build in SUITES["linear200"].cases.items() if name.endswith("box")}
+    return (family_suite(*suite.split(":")) if ":" in suite else SUITES[suite]).cases
+
+
+def contests(suite: str) -> list[tuple[str, int]]:
+    """Every case with every seed, or 40 of those pairs; 80 where the functions are many."""
+    pairs = [(name, seed) for name in sorted(builders(suite)) for seed in SEEDS]
+    return random.Random(suite).sample(pairs, min(len(pairs), 40 if suite == "smooth1000" or len(pairs) < 80 else 80))
+
+
+def run(suite: str, index: int | None, name: str, seed: int) -> tuple[float, list[float]]:
+    """The first feasible value, and the best at each checkpoint, with the part of that index switched off."""
+    part, case = Part("", suite) if index is None else PARTS[index], builders(suite)[name](seed)
+    warnings.simplefilter("ignore")
+    with ExitStack() as stack:
+        for target, value in part.patches.items():
+            stack.enter_context(patch(f"rtrdfo.search.{target}", value))
+        problem = {"bounds": case.bounds, "constraints": case.constraints, "noisy": case.true_fun is not None}
+        result = rtrdfo.minimize(case.fun, case.x0, maxfev=case.budget, seed=seed, **problem, **part.options)
+    if case.true_fun:
+        return case.true_fun(case.x0), [case.true_fun(result.x)]
+    best = result.history.best_so_far
+    return best[np.isfinite(best).argmax()], best[np.minimum(CHECKPOINTS * case.budget, best.size).astype(int) - 1]
+
+
+def digits(*runs: tuple[float, list[float]], minimum: float | None) -> list[float]:
+    """Of the way from the start to the known minimum, or else to the least value found, averaged over checkpoints."""
+    starts, values = np.array([start for start, _ in runs]), np.array([values for _, values in runs])
+    least = values.min() if minimum is None else minimum
+    span = starts[np.isfinite(starts)].max(initial=-math.inf) - least
+    if not span > 0:
+        return [0.0] * len(runs)
+    return list(-np.log10(np.clip((values - least) / span, 10.0**-MOST_DIGITS, 1)).mean(axis=1))
+
+
+def main() -> None:
+    rows, whole = [], {}
+    with ProcessPoolExecutor() as pool:
+        for index, (name, suite, _, _) in enumerate(PARTS):
+            cases, seeds = zip(*contests(suite), strict=True)
+            if suite not in whole:
+                whole[suite] = list(pool.map(partial(run, suite, None), cases, seeds))
+            without = pool.map(partial(run, suite, index), cases, seeds)
+            minima = [builders(suite)[case](seed).minimum for case, seed in contests(suite)]
+            on, off = np.transpose(
+                [digits(*pair, minimum=f) for *pair, f in zip(whole[suite], without, minima, strict=True)]
+            )
+            margin = stats.t.ppf(0.975, on.size - 1) * stats.sem(on - off)
+            rows.append([name, suite, on.size, f"{on.mean():.2f}", f"{(on - off).mean():+.2f} ± {margin:.2f}"])
+            print(*rows[-1], sep=" | ", flush=True)
+    report = Report("ablation", "What each part earns", packages=["coco-experiment", "optiprofiler"])
+    report.table(
+        "Digits of accuracy",
+        ["part", "suite", "runs", "digits with it", "digits that it earns"],
+        rows,
+        f"A run's digits are -log10 of the share of the possible decrease that is left, at most {MOST_DIGITS}, "
+        "averaged over 10, 25, 50 and 100% of the budget; a noisy run's are those of the returned point. Where the "
+        "minimum is not known, the lower of the two final values stands in for it. The runs are paired, and drawn from "
+        f"a suite's cases and {len(SEEDS)} seeds; ± is the 95% interval. `boxes` are the boxes of `linear200`, and "
+        "`clusters` are shaken Lennard-Jones clusters of 38 atoms.",
+    )
+    report.write()
+
+
+if __name__ == "__main__":
+    main()
