@@ -20,7 +20,9 @@ from scipy import stats
 
 import rtrdfo
 from problems import lennard_jones
+from rtrdfo.bench import families
 from rtrdfo.bench.case import Case
+from rtrdfo.bench.functions import CLASSICS
 from rtrdfo.bench.suites import SUITES, family_suite
 
 SEEDS = range(1, 6)
@@ -45,19 +47,17 @@ PARTS = (
     Part("quadratic surrogate, against a linear one", "smooth100", options={"model": "linear"}),
     Part("line search beyond the first gain", "smooth100", {"line.WORTH": math.inf}),
     Part("measured quadratic in a few directions", "smooth100", {"secant.SUBSPACE": 0}),
-    Part("learned diagonal", "smooth100", {"diagonal.Diagonals.learn": lambda *_: None}),
-    Part("measured diagonal", "bbob:20", {"survey.UNEVEN": math.inf}),
+    Part("learned diagonal", "scaled", {"diagonal.Diagonals.learn": lambda *_: None}),
+    Part("measured diagonal", "scaled", {"survey.UNEVEN": math.inf}),
     Part("short first trial, and no extension past a wall", "clusters", {"line.FIRST_MOVE": 1e99, "line.SPENT": 0}),
     Part("steps in the middle of a gradient", "smooth1000", {"interim.PARTS": 1}),
     Part("no probes for variables held by a bound", "boxes", {"secant.REST": 0}),
     Part("sketch, where a gradient is affordable", "hidden:500", {"survey.MANY": math.inf}),
     Part("tests of rank that end a sketch", "smooth1000", {"rank.LOW": math.inf, "rank.FALL": math.inf}),
-    Part("secant update that favours new directions", "hidden:3000", {"span.NOVELTY": 1e-9}),
     Part("interpolation", "smooth:5", {"survey.FEW": 0}),
     Part("curvature of nonlinear constraints", "cutest-constrained", {"linearized.CORRECTIONS": 0}),
     Part("pooled wide probes under noise", "noisy", {"survey._is_noisy": lambda _: False}),
     Part("their width set by the measured bias", "noisy", {"smoothing.RISES": (30.0, 30.0)}),
-    Part("shorter steps after an overshoot", "noisy", {"smoothing.OVERSHOOT": math.inf}),
     Part("wide probes on rugged functions", "bbob:20", {"survey._find_trend": _no_trend}),
     Part("restarts", "bbob:3", options={"restarts": False}),
 )
@@ -69,9 +69,17 @@ def cluster(shake: float, seed: int) -> Case:
     return Case(lennard_jones.energy, start.ravel(), budget=50 * sites.size)
 
 
+def scaled(name: str, seed: int) -> Case:
+    plain = families.smooth(name, 100, "rotated", 5000, seed)
+    factors = 10 ** np.random.default_rng([seed, *name.encode()]).uniform(-1, 1, 100)
+    return Case(lambda x: plain.fun(plain.x0 + factors * (x - plain.x0)), plain.x0, budget=5000, minimum=plain.minimum)
+
+
 def builders(suite: str) -> Mapping[str, Callable[[int], Case]]:
     if suite == "clusters":
         return {str(shake): partial(cluster, shake) for shake in (0.1, 0.15, 0.2, 0.25)}
+    if suite == "scaled":
+        return {name: partial(scaled, name) for name in CLASSICS}
     if suite == "boxes":
         return {name: build for name, build in SUITES["linear200"].cases.items() if name.endswith("box")}
     return (family_suite(*suite.split(":")) if ":" in suite else SUITES[suite]).cases
@@ -98,10 +106,12 @@ def run(suite: str, index: int | None, name: str, seed: int) -> tuple[float, lis
     return best[np.isfinite(best).argmax()], best[np.minimum(CHECKPOINTS * case.budget, best.size).astype(int) - 1]
 
 
-def digits(*runs: tuple[float, list[float]], minimum: float | None) -> list[float]:
+def digits(*runs: tuple[float, list[float]], case: Case) -> list[float]:
     """Of the way from the start to the known minimum, or else to the least value found, averaged over checkpoints."""
     starts, values = np.array([start for start, _ in runs]), np.array([values for _, values in runs])
-    least = values.min() if minimum is None else minimum
+    least = values.min() if case.minimum is None else case.minimum
+    if case.constraints:  # what a point gains by violating them within the tolerance is no accuracy
+        least += 1e-5 * max(1.0, abs(least))
     span = starts[np.isfinite(starts)].max(initial=-math.inf) - least
     if not span > 0:
         return [0.0] * len(runs)
@@ -116,9 +126,9 @@ def main() -> None:
             if suite not in whole:
                 whole[suite] = list(pool.map(partial(run, suite, None), cases, seeds))
             without = pool.map(partial(run, suite, index), cases, seeds)
-            minima = [builders(suite)[case](seed).minimum for case, seed in contests(suite)]
+            built = [builders(suite)[case](seed) for case, seed in contests(suite)]
             on, off = np.transpose(
-                [digits(*pair, minimum=f) for *pair, f in zip(whole[suite], without, minima, strict=True)]
+                [digits(*pair, case=case) for *pair, case in zip(whole[suite], without, built, strict=True)]
             )
             margin = stats.t.ppf(0.975, on.size - 1) * stats.sem(on - off)
             rows.append([name, suite, on.size, f"{on.mean():.2f}", f"{(on - off).mean():+.2f} ± {margin:.2f}"])
@@ -131,7 +141,8 @@ def main() -> None:
         f"A run's digits are -log10 of the share of the possible decrease that is left, at most {MOST_DIGITS}, "
         "averaged over 10, 25, 50 and 100% of the budget; a noisy run's are those of the returned point. Where the "
         "minimum is not known, the lower of the two final values stands in for it. The runs are paired, and drawn from "
-        f"a suite's cases and {len(SEEDS)} seeds; ± is the 95% interval. `boxes` are the boxes of `linear200`, and "
+        f"a suite's cases and {len(SEEDS)} seeds; ± is the 95% interval. `boxes` are the boxes of `linear200`, "
+        "`scaled` are the rotated functions of `smooth100` with each variable stretched by 0.1 to 10, and "
         "`clusters` are shaken Lennard-Jones clusters of 38 atoms.",
     )
     report.write()

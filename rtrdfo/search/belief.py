@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array
+from rtrdfo.search.curvature import damp, updated
 from rtrdfo.search.probes import Differences
 
 DRIFT = 0.05  # a step leaves the gradient at least this uncertain, as a share of the change that the model expects
@@ -53,11 +54,6 @@ class Belief:
         gain = np.linalg.solve(cross @ directions.T + np.diag(variances), cross).T
         correction = gain @ surprise
         self.gradient, self._covariance = predicted + correction, prior - gain @ cross
-        if drift and moved > 0:
+        if 0 < drift * n < 100 * moved:
             change = expected + correction * min(1.0, drift / energy / max(np.trace(gain @ directions) / n, 1e-9))
-            seen = float(step @ change)
-            if seen < 0.2 * moved:
-                share = 0.8 * moved / (moved - seen)
-                change, seen = share * change + (1 - share) * expected, 0.2 * moved
-            if drift * n < 100 * moved:
-                self.hessian = hessian + np.outer(change, change / seen) - np.outer(expected, expected / moved)
+            self.hessian = updated(hessian, step, damp(step, change, expected))

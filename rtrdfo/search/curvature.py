@@ -8,7 +8,22 @@ from rtrdfo.search.diagonal import Diagonals
 from rtrdfo.subproblem import DiagonalPlusLowRank
 
 MEMORY = 40  # pairs
-DAMPING = 0.2  # a pair that shows less than this share of the expected curvature is blended with the expectation
+DAMPING = 0.2
+
+
+def damp(step: Array, change: Array, expected: Array, least: float = DAMPING) -> Array:
+    """Powell's damping: a change with under `least` of the expected curvature is blended until it has `DAMPING`."""
+    seen, modelled = step @ change, step @ expected
+    if seen >= least * modelled:
+        return change
+    share = (1 - DAMPING) * modelled / (modelled - seen)
+    return share * change + (1 - share) * expected
+
+
+def updated(hessian: Array, step: Array, change: Array) -> Array:
+    """The BFGS update of a dense matrix."""
+    expected = hessian @ step
+    return hessian + np.outer(change, change / (step @ change)) - np.outer(expected, expected / (step @ expected))
 
 
 class Curvature:
@@ -24,12 +39,9 @@ class Curvature:
 
     def add(self, step: Array, change: Array, expected: Array, damped: bool) -> None:
         """Learn that the gradient changed by `change` over `step`, where the model had `expected`."""
-        seen, modelled = step @ change, step @ expected
-        if not modelled > 0 or not np.isfinite(seen):
+        if not step @ expected > 0 or not np.isfinite(step @ change):
             return
-        if seen < (DAMPING if damped else 1e-8) * modelled:
-            share = (1 - DAMPING) * modelled / (modelled - seen)
-            change = share * change + (1 - share) * expected
+        change = damp(step, change, expected, DAMPING if damped else 1e-8)
         length = np.sqrt(step @ change)
         self.steps = np.concatenate([self.steps[1 - MEMORY :], step[None] / length])
         self.changes = np.concatenate([self.changes[1 - MEMORY :], change[None] / length])

@@ -25,7 +25,6 @@ SHRINK = 0.6  # of the spread, after a step that stays within it
 AGREE = 0.3  # wide and narrow slopes that differ by less than this share show that the ripples have ended
 POLISH = 0.3  # of the budget is kept for narrow probes
 BLUR = 2.0  # a step is refuted if it raises the value by this many errors
-OVERSHOOT = 0.3  # the share of a step that may lie beyond the minimum before steps are shortened
 PATIENCE = 40  # iterations under noise with no gain that stands above it
 
 
@@ -39,7 +38,6 @@ class Smoothing:
         self._is_smooth = False
         self._noise = state.noise  # without the ripples
         self._rise = RISE
-        self._caution = 1.0  # steps are shortened by this factor
         self._ripple = 0.0
         self._level = state.centre.fun
         state.radius = max(state.radius, math.sqrt(n))
@@ -64,11 +62,9 @@ class Smoothing:
         self._belief.rescale(units, found, expected[:count], error)
         sound = np.isfinite(found.slopes[:, 0])
         variances = (np.where(np.isfinite(found.curvatures), 0.5, 10.0) + bias) * (error / found.offsets) ** 2
-        if state.random:
-            self._adapt_caution(state.centre.z, units, found)
         self._belief.pool(state.centre.z, units[:count][sound], found.slopes[sound, 0], variances[sound])
         self._fits += 1
-        return Surrogate(self._belief.gradient[None], self._caution * self._belief.hessian / 2, blur=BLUR * error)
+        return Surrogate(self._belief.gradient[None], self._belief.hessian / 2, blur=BLUR * error)
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
         n = state.region.n
@@ -91,14 +87,6 @@ class Smoothing:
             return Stop(Reason.CONVERGED, "to within the error of the values")
         yield from ()
         return self
-
-    def _adapt_caution(self, z: Array, units: Array, found: Differences) -> None:
-        """Shorten the steps for as long as they overshoot, so that the noise averages out."""
-        if (step := z - self._belief.z).any():
-            slopes = np.nan_to_num(found.slopes[:, 0])
-            slope = np.linalg.solve(units.T, step)[: slopes.size] @ slopes
-            overshot = slope > OVERSHOOT * (step @ self._belief.hessian @ step)
-            self._caution = max(1.0, self._caution * (2.0 if overshot else 0.7))
 
     def _resample(self, state: State) -> Search[None]:
         values = (yield from repeat_centre(state, 2 + state.region.n // 10))[:, 0]
