@@ -17,6 +17,7 @@ from unittest.mock import patch
 
 import numpy as np
 from scipy import stats
+from scipy.optimize import NonlinearConstraint
 
 import rtrdfo
 from problems import lennard_jones
@@ -37,9 +38,13 @@ class Part(NamedTuple):
     options: Mapping[str, Any] = {}
 
 
-def _no_trend(*_: object) -> Any:
+def _nothing(*_: object) -> Any:
     yield from ()
-    return 0.0
+
+
+def _unlearned(shapes: Any) -> Any:
+    even = np.ones(shapes._moved.size)
+    return [even] if shapes.measured is None else [shapes.measured, even]
 
 
 PARTS = (
@@ -47,7 +52,7 @@ PARTS = (
     Part("quadratic surrogate, against a linear one", "smooth100", options={"model": "linear"}),
     Part("line search beyond the first gain", "smooth100", {"line.WORTH": math.inf}),
     Part("measured quadratic in a few directions", "smooth100", {"secant.SUBSPACE": 0}),
-    Part("learned diagonal", "scaled", {"diagonal.Diagonals.learn": lambda *_: None}),
+    Part("learned diagonal", "linear200", {"diagonal.Diagonals.ranked": _unlearned}),
     Part("measured diagonal", "scaled", {"survey.UNEVEN": math.inf}),
     Part("short first trial, and no extension past a wall", "clusters", {"line.FIRST_MOVE": 1e99, "line.SPENT": 0}),
     Part("steps in the middle of a gradient", "smooth1000", {"interim.PARTS": 1}),
@@ -55,10 +60,12 @@ PARTS = (
     Part("sketch, where a gradient is affordable", "hidden:500", {"survey.MANY": math.inf}),
     Part("tests of rank that end a sketch", "smooth1000", {"rank.LOW": math.inf, "rank.FALL": math.inf}),
     Part("interpolation", "smooth:5", {"survey.FEW": 0}),
-    Part("curvature of nonlinear constraints", "cutest-constrained", {"linearized.CORRECTIONS": 0}),
+    Part(
+        "curvature of nonlinear constraints", "spheres", {"linearized.LOSS": math.inf, "refine._correction": _nothing}
+    ),
     Part("pooled wide probes under noise", "noisy", {"survey._is_noisy": lambda _: False}),
     Part("their width set by the measured bias", "noisy", {"smoothing.RISES": (30.0, 30.0)}),
-    Part("wide probes on rugged functions", "bbob:20", {"survey._find_trend": _no_trend}),
+    Part("wide probes on rugged functions", "bbob:20", {"survey._find_trend": _nothing}),
     Part("restarts", "bbob:3", options={"restarts": False}),
 )
 
@@ -75,11 +82,19 @@ def scaled(name: str, seed: int) -> Case:
     return Case(lambda x: plain.fun(plain.x0 + factors * (x - plain.x0)), plain.x0, budget=5000, minimum=plain.minimum)
 
 
+def on_sphere(name: str, n: int, seed: int) -> Case:
+    plain = families.smooth(name, n, "rotated", 50 * n, seed)
+    sphere = NonlinearConstraint(lambda x: x @ x, plain.x0 @ plain.x0, plain.x0 @ plain.x0)
+    return Case(plain.fun, plain.x0, budget=50 * n, constraints=[sphere])
+
+
 def builders(suite: str) -> Mapping[str, Callable[[int], Case]]:
     if suite == "clusters":
         return {str(shake): partial(cluster, shake) for shake in (0.1, 0.15, 0.2, 0.25)}
     if suite == "scaled":
         return {name: partial(scaled, name) for name in CLASSICS}
+    if suite == "spheres":
+        return {f"{name}-{n}": partial(on_sphere, name, n) for name in CLASSICS for n in (6, 24)}
     if suite == "boxes":
         return {name: build for name, build in SUITES["linear200"].cases.items() if name.endswith("box")}
     return (family_suite(*suite.split(":")) if ":" in suite else SUITES[suite]).cases
@@ -110,7 +125,8 @@ def digits(*runs: tuple[float, list[float]], case: Case) -> list[float]:
     """Of the way from the start to the known minimum, or else to the least value found, averaged over checkpoints."""
     starts, values = np.array([start for start, _ in runs]), np.array([values for _, values in runs])
     least = values.min() if case.minimum is None else case.minimum
-    if case.constraints:  # what a point gains by violating them within the tolerance is no accuracy
+    if any(isinstance(each, NonlinearConstraint) for each in case.constraints):
+        # what a point gains by violating them within the tolerance is no accuracy
         least += 1e-5 * max(1.0, abs(least))
     span = starts[np.isfinite(starts)].max(initial=-math.inf) - least
     if not span > 0:
@@ -142,7 +158,8 @@ def main() -> None:
         "averaged over 10, 25, 50 and 100% of the budget; a noisy run's are those of the returned point. Where the "
         "minimum is not known, the lower of the two final values stands in for it. The runs are paired, and drawn from "
         f"a suite's cases and {len(SEEDS)} seeds; ± is the 95% interval. `boxes` are the boxes of `linear200`, "
-        "`scaled` are the rotated functions of `smooth100` with each variable stretched by 0.1 to 10, and "
+        "`scaled` are the rotated functions of `smooth100` with each variable stretched by 0.1 to 10, "
+        "`spheres` are the same functions at n = 6 and 24 on a sphere through the start, and "
         "`clusters` are shaken Lennard-Jones clusters of 38 atoms.",
     )
     report.write()

@@ -37,6 +37,7 @@ def search_line(
     t, spread = _first_length(state, origin.z, step), LADDER
     for attempt in range(MAX_TRIALS):
         lengths = [t] if width == 1 else _around(t, spread, min(width, MAX_TRIALS), longest)
+        lengths = [length for length in lengths if all(length != trial.t for trial in trials)]
         points = yield from state.oracle.step(origin.z, [path(length) for length in lengths])
         trials += [Trial(t, state.merit(point.values), point) for t, point in zip(lengths, points, strict=True)]
         trials.sort(key=lambda trial: trial.t)

@@ -11,7 +11,7 @@ from rtrdfo.search.state import Proposal, State, Surrogate, norm
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 
 REPAIR_SHARE = 0.8  # of the radius, for nearing constraints that are out of reach; the rest serves the objective
-CORRECTIONS = 2
+LOSS = 0.5  # of the gain: a step that would lose more to the constraints' curvature is corrected for it
 
 
 def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State) -> Proposal:
@@ -38,10 +38,12 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
         again = subproblem.solve(jacobian, room - bends)
         return subproblem.lift(again) if math.isfinite(again.value) else step
 
-    if surrogate.bends:
-        for _ in range(CORRECTIONS):
-            step = correct(surrogate.bends(step))
     gain, slope = merit.penalty * repair - rise, float(change[0]) - merit.penalty * repair
+    if surrogate.bends:
+        bends = surrogate.bends(step)
+        loss = merit.violation(values + change + np.append(0.0, bends)) - merit.violation(values + change)
+        if merit.penalty * loss > LOSS * gain:
+            step = correct(bends)
     bound = answer.value - answer.lower_bound
     return Proposal(step, gain, slope, answer.dim, answer.fullness, bound, None if surrogate.bends else correct)
 
