@@ -5,7 +5,7 @@ import statistics
 
 from rtrdfo._types import Array
 
-LOW = 40.0
+LOW = 120.0  # a rank of 8 to 40 shows as 30 to 60, since the steepest mixture leans toward the stiff directions
 WINDOW = 120  # evaluations over which the gradient is watched, or a quarter of n if that is more
 FALL = 0.7  # in a window, the gradient must shrink at least as fast as whole gradients would shrink it
 

@@ -4,10 +4,12 @@ from rtrdfo.search.oracle import Point
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.state import State
 
-KICKS = (1.0, 0.3, 2.0, 0.1, 4.0)  # how far each variable is moved, in units
+FARTHER, NEARER = 2.0, 0.8  # the kick changes so after coming back to the same minimum, and after a worse one
+RUNAWAY = 1e11
 SAME = 1e-6  # of the whole decrease: two descents that end this close in value found one minimum
 PATIENCE = 8  # restarts in a row that may end in other, worse minima
-RETURN_COST = 4  # one that comes back to the same minimum counts as this many
+RETURN_COST = 3  # one that comes back to the same minimum counts as this many
+CHEAP = 30  # dimensions beyond which one such return is enough, if no other minimum has been seen
 
 
 class Restarts:
@@ -15,7 +17,8 @@ class Restarts:
         self._state = state
         self._best: Point | None = None
         self.verdict = Stop(Reason.STALLED)
-        self._misses = self._count = 0
+        self._misses = 0
+        self._kick = 1.0  # how far each variable is moved, in units
         self._many = False  # the function has shown more than one minimum
 
     def go_on(self, stop: Stop) -> Search[bool]:
@@ -24,21 +27,23 @@ class Restarts:
         self._judge(stop)
         oracle, region = state.oracle, state.region
         assert self._best is not None
-        if not state.options.restarts or stop.reason is Reason.UNBOUNDED or state.random:
+        if not state.options.restarts or self.verdict.reason is Reason.UNBOUNDED or state.random:
             return False
         while self._misses < PATIENCE and oracle.remaining > 2 * region.dimension + 5:
-            kick = KICKS[self._count % len(KICKS)] * region.hull.tangent(state.rng.standard_normal(region.n))
-            self._count += 1
+            kick = self._kick * region.hull.tangent(state.rng.standard_normal(region.n))
             (point,) = yield from oracle.step(self._best.z, [kick])
             if not point.failed:
                 state.restart(point, self._best)
                 return True
-            self._misses += 1
+            self._misses, self._kick = self._misses + 1, self._kick / FARTHER
         return False
 
     def _judge(self, stop: Stop) -> None:
         state, best = self._state, self._best
         oracle, end = state.oracle, state.centre
+        # A runaway can also end because rounding swallows its steps.
+        if abs(end.z).max() > RUNAWAY and end.fun < -RUNAWAY * max(abs(state.first), 1.0):
+            stop = Stop(Reason.UNBOUNDED)
         if not state.feasible and stop.reason is not Reason.UNBOUNDED:
             stop = Stop(Reason.INFEASIBLE)
         lead = 1.0 if best is None else self._lead(end, best)
@@ -46,11 +51,15 @@ class Restarts:
             self._many = best is not None
             self._best, self.verdict, self._misses = end, stop, 0
         elif lead == 0:
-            self._misses += RETURN_COST // 2 if self._many else RETURN_COST * (1 + (state.region.dimension > 30))
+            self._kick *= FARTHER
+            self._misses += (
+                RETURN_COST - 1 if self._many else RETURN_COST if state.region.dimension <= CHEAP else PATIENCE
+            )
             if self.verdict.reason is Reason.STALLED:
                 self.verdict = Stop(Reason.CONVERGED, "a restart ended at the same value")
         else:
             self._many, self._misses = True, self._misses + 1
+            self._kick *= NEARER
         assert self._best is not None
         if oracle.least == oracle.greatest and not state.constraints:
             self.verdict = Stop(Reason.FLAT)

@@ -40,6 +40,7 @@ class Smoothing:
         self._rise = RISE
         self._ripple = 0.0
         self._level = state.centre.fun
+        self._estimate = state.centre.fun, math.inf  # of the true value at the centre, and its variance
         state.radius = max(state.radius, math.sqrt(n))
 
     def fit(self, state: State) -> Search[Surrogate]:
@@ -70,7 +71,9 @@ class Smoothing:
         n = state.region.n
         self._idle = 0 if min(outcome.gain, proposal.gain) > state.error else self._idle + 1
         if state.random:
-            state.link.estimate = state.region.to_user(state.centre.z), self._level - proposal.gain
+            value, variance = self._estimate
+            self._estimate = value - proposal.gain, variance + proposal.gain**2
+            state.link.estimate = state.region.to_user(state.centre.z), self._estimate[0]
         if self._spread:
             if norm(state.centre.z - self._belief.z) < self._spread * math.sqrt(n):
                 self._spread *= SHRINK
@@ -97,7 +100,15 @@ class Smoothing:
             fall = 1.0 if kept > 0.5 else min(1.0, abs(mean / self._level))
             self._noise = math.sqrt(kept * (fall * self._noise) ** 2 + (1 - kept) * values.var(ddof=1))
             self._level = mean
+            self._blend_estimate(mean, self._noise**2 / values.size)
             state.centre = Point(state.centre.z, np.array([mean]))
+
+    def _blend_estimate(self, mean: float, variance: float) -> None:
+        """Weigh the mean of fresh values against what the earlier ones and the steps since then suggest."""
+        value, doubt = self._estimate
+        doubt = max(doubt, (mean - value) ** 2 - 4 * variance)
+        trust = doubt / (doubt + variance) if 0 < doubt < math.inf else 1.0
+        self._estimate = value + trust * (mean - value), trust * variance
 
     def _frame(self, state: State) -> Array:
         """One probe for each variable. Those near a bound are probed alone, since they can go only one way."""

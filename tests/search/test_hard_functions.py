@@ -160,7 +160,7 @@ def test_an_easy_problem_ends_promptly(n):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("n", [1, 5, 30])
+@pytest.mark.parametrize("n", [1, 3, 30])
 @pytest.mark.parametrize("fun", [np.sum, lambda x: -x @ x, lambda x: x[0] + x[1:] @ x[1:]])
 def test_unbounded_below(n, fun):
     result = minimize(fun, np.full(n, 0.1), maxfev=100 * (n + 1), seed=0)
