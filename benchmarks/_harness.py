@@ -24,6 +24,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 RESULTS = Path(__file__).parent / "results"
+MANUAL = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 if "numpy" in sys.modules and os.environ.get("OPENBLAS_NUM_THREADS") != "1":
@@ -65,6 +66,13 @@ class Report:
     def write(self) -> None:
         RESULTS.mkdir(exist_ok=True)
         self._path.write_text("\n\n".join(self._blocks) + "\n", encoding="utf-8")
+
+    def write_in_manual(self) -> None:
+        """Replace what stands between this report's two marks in docs/benchmarks.md, and write no page of its own."""
+        mark = f"<!-- {self._path.stem} -->"
+        before, _, after = MANUAL.read_text("utf-8").split(mark)
+        text = "\n\n".join(self._blocks[1:]).replace("\n## ", "\n### ")
+        MANUAL.write_text(f"{before}{mark}\n{text}\n\n{mark}{after}", encoding="utf-8")
 
 
 def _cell(value: object) -> str:

@@ -162,7 +162,7 @@ def main() -> None:
         "`spheres` are the same functions at n = 6 and 24 on a sphere through the start, and "
         "`clusters` are shaken Lennard-Jones clusters of 38 atoms.",
     )
-    report.write()
+    report.write_in_manual()
 
 
 if __name__ == "__main__":

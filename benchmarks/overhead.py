@@ -116,7 +116,7 @@ def main() -> None:
         ["constraints", "n", "µs for each evaluation", "over the first row", "peak MB of the process"],
         [[kind, f"{n:,}", each.microseconds, each.microseconds / base, each.megabytes] for kind, n, each in rows],
     )
-    report.write()
+    report.write_in_manual()
 
 
 LARGE = (("free", 10_000, 3000), ("free", 100_000, 3000), ("simplex", 10_000, 3000))

@@ -58,7 +58,7 @@ SAMPLES = (
 
 
 NOTE = f"""\
-The [score](../../docs/bench.md#the-score) is the percentage of Moré–Wild cells met, ± its 95% interval across
+The [score](bench.md#the-score) is the percentage of Moré–Wild cells met; ± is a 95% interval across
 {len(SEEDS)} seeds. Each suite's cases are shuffled by a fixed rule and dealt out to the seeds, so the intervals take in
 the choice of cases as well as chance. A lead is paired, case by case; its verdict is "not clear" where its interval
 holds zero. The best peer, and the better of nevergrad's optimizers, are chosen afterwards, among those run on each
@@ -119,17 +119,19 @@ def publish(path: Path, samples: list[Sample]) -> None:
     """Prints the tables. With all the suites, it also writes the page and the picture."""
     from rtrdfo.report.benchmark_report import score_figure  # here, or the process of every run would import it
 
-    report = Report("suites", "rtrdfo against its peers", ["nevergrad", "cma", "coco-experiment", "optiprofiler"])
+    packages = ["nevergrad", "cma", "coco-experiment", "optiprofiler"]
+    summary, report = (Report("suites", "rtrdfo against its peers, suite by suite", packages) for _ in range(2))
     wanted = {job.key for job in jobs(samples, "all")}
     results = Results(tuple(run for run in load(path).runs if run.key in wanted), ())
     ready = [each for sample in samples if is_complete(each := Standings(results, sample.suite), sample)]
     lacking = [sample.suite for sample in samples if sample.suite not in {each.suite for each in ready}]
     note = NOTE + (f" Left out, since some of their runs are missing: {', '.join(lacking)}." if lacking else "")
     columns = ["suite", "rtrdfo", "nevergrad", "best peer", "lead over it", "wins–ties–losses", "verdict", "cut short"]
-    report.table("Scores", columns, [headline(each) for each in ready], note)
+    summary.table("Scores", columns, [headline(each) for each in ready], note)
     for each in ready:
         add_suite(report, each)
     if ready and len(samples) == len(SAMPLES):
+        summary.write_in_manual()
         report.write()
         main_runs = (run for each in ready for name in each.solvers if name not in VARIANTS for run in each.runs(name))
         score_figure(Results(tuple(main_runs), ())).savefig(PICTURE, dpi=110)

@@ -112,7 +112,7 @@ def main() -> None:
         "NGOpt is run on the first function only, since its own CPU time is most of this benchmark's.",
     )
     if not trial:
-        report.write()
+        report.write_in_manual()
 
 
 if __name__ == "__main__":
