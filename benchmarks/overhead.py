@@ -101,7 +101,7 @@ def main() -> None:
     columns = ["n", "budget", "rtrdfo", "peer", "rtrdfo / peer"]
     sizes = ((100, 5000), (1000, 5000), (10_000, 3000))
     report.table("Beside NGOpt", columns, [compare(with_ngopt, "free", *size) for size in sizes], note)
-    sizes = ((2, 100), (5, 250), (10, 500))
+    sizes = ((4, 200), (10, 500))
     report.table("Beside COBYQA, few variables", columns, [compare(with_cobyqa, "free", *size) for size in sizes])
     report.table(
         "Beside COBYQA, 150 dense rows",

@@ -131,7 +131,9 @@ class Interpolation:
             return
         weights, back = solution[:, : values.size].T, scaled @ self._stretch.T / unit
         self._slopes = self._slopes + LINEAR * weights @ back
-        self._hessians = self._hessians + 2 * (back.T * weights[:, None, :]) @ back
+        # No value reveals a skew part, so that left by the rounding of a huge early fit would stay for good.
+        halves = self._hessians / 2 + (back.T * weights[:, None, :]) @ back
+        self._hessians = halves + halves.swapaxes(1, 2)
         self._covariance = scaled, solution[:, values.size :], unit
 
     def _update_metrics(self, hessian: Array) -> None:
