@@ -199,3 +199,14 @@ def test_kinks(n):
 def test_steps(n):
     best = np.linspace(-4, 3, n)
     assert minimize(lambda x: np.sum(np.floor(2 * np.abs(x - best))), np.zeros(n), maxfev=200 * n, seed=0).fun <= n / 10
+
+
+@pytest.mark.parametrize("start", [-0.8, -1.0, -1.2])
+def test_huge_values_near_the_start_do_not_slow_the_end(start):
+    """CUTEst's CLIFF, whose first values reach 1e17 and whose least curvature is 2e-4."""
+
+    def cliff(x):
+        return np.exp(20 * (x[0] - x[1])) - x[0] + x[1] + (0.01 * x[0] - 0.03) ** 2
+
+    result = minimize(cliff, [0, start], maxfev=200, seed=0)
+    assert result.fun == pytest.approx((1 + np.log(20)) / 20, abs=1e-10)
