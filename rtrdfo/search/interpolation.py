@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rtrdfo._types import Array
+from rtrdfo.search.design import lay_design
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.state import POOR, Fitter, Outcome, Proposal, State, Surrogate, norm
 from rtrdfo.search.stationarity import is_stationary
@@ -35,7 +36,8 @@ class Interpolation:
 
     def fit(self, state: State) -> Search[Surrogate]:
         if not self._started:
-            yield from self._start(state)
+            self._started = True
+            yield from lay_design(state)
         elif self._doubts:
             for point in (yield from state.oracle.evaluate(self._doubts)):
                 # A centre beyond a wall would carry the wall with it, and creep.
@@ -71,30 +73,6 @@ class Interpolation:
             if self._idle > 2 and state.radius < 1e-4:
                 return Stop(Reason.CONVERGED)
         return self
-
-    def _start(self, state: State) -> Search[None]:
-        """Two points along each axis, unless earlier ones near the centre already tell as much."""
-        self._started = True
-        region, z = state.region, state.centre.z
-        axes = np.eye(region.n)
-        if region.hull.count:
-            axes = np.linalg.svd(region.hull.tangent(axes))[2][: region.dimension]
-        design = []
-        for step in state.radius * axes:
-            long, short = sorted((region.move(z, step), region.move(z, -step)), key=lambda end: -norm(end - z))
-            if norm(short - z) < 0.3 * norm(long - z):
-                short = region.move(z, 2 * (long - z))
-                short = short if norm(short - long) > 0.3 * norm(long - z) else region.move(z, (long - z) / 2)
-            design += [long, short]
-        points = yield from state.oracle.evaluate(design)
-        for _ in range(3):
-            if not (retries := [(point.z - z) / 5 for point in points if point.failed]):
-                break
-            points = yield from state.oracle.step(z, retries)
-        if not state.constraints:
-            for point in list(state.oracle.recent)[-4 * len(design) :]:
-                if norm(point.z - z) <= 2.01 * state.radius and not state.rival:
-                    state.adopt(point)
 
     def _interpolate(self, state: State) -> None:
         """Kriging of what the last quadratic misses, under a polynomial kernel."""

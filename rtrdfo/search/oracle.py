@@ -84,6 +84,11 @@ class Oracle:
         """Evaluate the feasible point nearest to each step from `origin`."""
         return (yield from self.evaluate([self.region.move(origin, step) for step in steps]))
 
+    def forget(self, points: Sequence[Point]) -> None:
+        """Keep these points out of later fits."""
+        kept = (point for point in self.recent if all(point.z is not other.z for other in points))
+        self.recent = deque(kept, self.recent.maxlen)
+
     def take_offered(self) -> list[Point]:
         """Record the points that were evaluated elsewhere since the last call, and return those that did not fail."""
         points = []
@@ -111,7 +116,7 @@ class Oracle:
         rows = np.concatenate([sent.fun[:, None], sent.inequalities, sent.equalities], axis=1)
         self.inequalities = sent.inequalities.shape[1]
         fun = rows[:, 0]
-        sound = np.isfinite(rows).all(axis=1)
+        sound = np.isfinite(fun) & (np.abs(rows[:, 1:]) < HUGE).all(axis=1)
         if not (fun < CLIFF * max(-self.least, self.greatest)).all():
             sound &= fun < self._ceiling(fun[sound])
         if not sound.all():

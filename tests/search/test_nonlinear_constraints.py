@@ -102,3 +102,17 @@ def test_through_scipy(record):
     )
     assert result.fun == pytest.approx(17.0140173, rel=1e-6)
     assert len(product.calls) == result.nfev
+
+
+def test_exponential_constraints_in_a_loose_box():
+    """Problem 34 of Hock and Schittkowski. A fifth of its box away, the constraints exceed 1e6."""
+    chain = NonlinearConstraint(lambda x: x[1:] - np.exp(x[:2]), 0, np.inf)
+    bounds = [(0, 100), (0, 100), (0, 10)]
+    result = minimize(lambda x: -x[0], [0, 1.05, 2.9], bounds=bounds, constraints=chain, maxfev=80, seed=0)
+    assert result.fun == pytest.approx(-np.log(np.log(10)), rel=1e-5)
+
+
+@sizes
+def test_a_constraint_too_large_to_square_marks_a_failure(n):
+    ball = NonlinearConstraint(lambda x: 1e200 if x @ x > 1.5 else x @ x, -np.inf, 1)
+    assert minimize(np.sum, np.zeros(n), constraints=ball, seed=0).fun == pytest.approx(-np.sqrt(n), rel=1e-5)
