@@ -20,8 +20,12 @@ class Differences(NamedTuple):
     """One entry for each direction, NaN where it could not be measured."""
 
     slopes: Array  # with a column for the objective, and one for each constraint
-    curvatures: Array  # of the objective
+    bends: Array  # second derivatives, in the same columns
     offsets: Array  # how far the probes went
+
+    @property
+    def curvatures(self) -> Array:
+        return self.bends[:, 0]
 
 
 def probe_axes(
@@ -100,21 +104,21 @@ def _differences(
         second = np.where(mirrored, -first, first / 2)
         rises = yield from _rises(oracle, base, place, np.concatenate([first, second]), first.size)
         near, far = rises[: first.size] / first[:, None], rises[first.size :] / second[:, None]
-        bends = (near - far) / (first - second)[:, None]
-        slopes, measured = near - bends * first[:, None], 2 * bends[:, 0]
+        bends = 2 * (near - far) / (first - second)[:, None]
+        slopes = near - bends * first[:, None] / 2
     else:
         near = slopes = (yield from _rises(oracle, base, place, first, first.size)) / first[:, None]
-        measured, second, far = np.full(first.size, np.nan), first, near
+        bends, second, far = np.full(near.shape, np.nan), first, near
     offsets = first
     if (failed := np.isnan(near[:, 0])).any():
         if not two_sided:
             second = np.where(failed, np.where(mirrored, -sign * np.minimum(widths, less), first / 2), 0.0)
             far = (yield from _rises(oracle, base, place, second, first.size)) / second[:, None]
         near, offsets = np.where(failed[:, None], far, near), np.where(failed, second, first)
-    lone = np.isnan(measured)
+    lone = np.isnan(bends[:, 0])
     slopes[lone] = near[lone]
     slopes[:, 0] -= np.where(lone, curvatures * offsets / 2, 0.0)
-    return Differences(slopes, measured, np.abs(offsets))
+    return Differences(slopes, bends, np.abs(offsets))
 
 
 def _rises(oracle: Oracle, base: Point, place: Place, offsets: Array, count: int) -> Search[Array]:

@@ -10,7 +10,7 @@ SIMILAR = 8.0  # sizes within this factor of the common one differ by chance, no
 
 
 def guess_units(start: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
-    """The units, and the variables whose unit rests on a small start alone: that may just be a way to write zero."""
+    """The units, and the variables whose unit rests on small starts alone: those may just be a way to write zero."""
     size, width = np.abs(start), upper - lower
     median = float(np.median(size[size > 0])) if 2 * np.count_nonzero(size) >= size.size else 1.0
     common = 1.0 if 1 / SIMILAR**2 < median < SIMILAR else median
@@ -20,11 +20,12 @@ def guess_units(start: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
     if common > 1:
         unit = np.where(size < common / SIMILAR**2, np.where(size > 0, size, 1.0), unit)
     boxed = width < LOOSE_BOX * np.maximum(size, 1.0)
-    unit = np.where(boxed & ~(tiny & (width > LOOSE_BOX * size)), BOX_SHARE * width, unit)
+    by_box = boxed & ~(tiny & (width > LOOSE_BOX * size))
+    unit = np.where(by_box, BOX_SHARE * width, unit)
     if boxed.any():
         typical = np.median(unit[boxed])
         unit = np.where(boxed & (unit < 2 * typical) & (unit > typical / 4), typical, unit)
-    return unit, (unit == size) & (unit < np.minimum(1.0, unit.max()) / SIMILAR)
+    return unit, ~by_box & (unit < default_units(lower, upper) / SIMILAR)
 
 
 def default_units(lower: Array, upper: Array) -> Array:

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from rtrdfo._types import Array
+from rtrdfo._types import Array, Indices
+from rtrdfo.search.gradient import probe_variables
 from rtrdfo.search.noise import measure_noise
 from rtrdfo.search.oracle import Point
 from rtrdfo.search.probes import probe_axes
 from rtrdfo.search.protocol import Search
-from rtrdfo.search.state import State
+from rtrdfo.search.state import EPS, State
 
-DOUBTS = 20  # variables whose units are checked; beyond that many, small starts are no accident
+SAMPLE = 12  # doubtful units that are checked first; if they are sound, so are the rest
+AFFORDABLE = 0.05  # of the budget: the most variables that are checked one by one
 WITNESSES = 2  # other variables that they are compared with
 HARMLESS = 8.0  # a unit may be too short by this factor
 STRAIGHT = 1e-3  # a function that bends less than this over a unit has its minimum thousands of units away
@@ -17,22 +19,40 @@ MINUTE = 1e-3  # units
 
 
 def lengthen_units(state: State) -> Search[None]:
-    """Before the search: lengthen a doubtful unit until the function bends along it as it does along the others."""
+    """Before the search: lengthen a doubtful unit until some function bends along it as along the others."""
     region = state.region
-    doubtful, trusted = np.flatnonzero(region.doubtful), np.flatnonzero(~region.doubtful)[:WITNESSES]
-    if not region.is_box or not 0 < doubtful.size <= DOUBTS:
+    if not region.doubtful.any():
         return
     if state.options.noisy:
         yield from measure_noise(state)
-    axes = np.append(doubtful, trusted)
-    found = yield from probe_axes(state, axes, np.full(axes.size, 0.5), True)
-    bends, others = np.split(np.abs(found.curvatures), [doubtful.size])
-    usual = np.nan_to_num(others).min() if trusted.size else 0.0
-    is_straight = bends <= np.maximum(STRAIGHT * np.abs(found.slopes[: doubtful.size, 0]), 100 * state.error)
+    sample, rest = np.split(state.rng.permutation(np.flatnonzero(region.doubtful)), [SAMPLE])
     factors = np.ones(region.n)
-    factors[doubtful] = np.where(is_straight, np.inf, np.sqrt(usual / bends))
-    if (factors > HARMLESS).any():
-        _rescale(state, np.where(factors > HARMLESS, factors, 1.0))
+    factors[sample] = yield from _shortfalls(state, sample)
+    short = factors[sample] > 1
+    # With no variable to compare it with, one straight variable among others may just matter little.
+    if not (short.all() if region.doubtful.all() else short.any()):
+        return
+    if 0 < rest.size < AFFORDABLE * state.oracle.remaining:
+        factors[rest] = yield from _shortfalls(state, rest)
+    else:
+        factors[rest] = np.quantile(factors[sample], 0.5, method="lower")
+    _rescale(state, factors)
+
+
+def _shortfalls(state: State, axes: Indices) -> Search[Array]:
+    """The factor by which each of these units is too short, or 1 if that does no harm."""
+    probed = np.append(axes, np.flatnonzero(~state.region.doubtful)[:WITNESSES])
+    found, _ = yield from probe_variables(state, probed, np.full(probed.size, 0.5), True)
+    slopes, other_slopes = np.split(np.abs(found.slopes), [axes.size])
+    bends, other_bends = np.split(np.abs(found.bends), [axes.size])
+    usual = np.nan_to_num(other_bends).min(axis=0) if other_bends.size else 0.0
+    sizes = np.abs(state.centre.values) + np.nan_to_num(other_slopes + other_bends).max(axis=0, initial=0.0)
+    errors = np.append(state.error, EPS * sizes[1:])
+    is_straight = bends <= np.maximum(STRAIGHT * slopes, 100 * errors)
+    # Along a straight variable, a unit should change the value about as much as the others do.
+    reach = np.where(slopes > 100 * errors, np.maximum(sizes / slopes, 1 / STRAIGHT), np.inf)
+    factors = np.where(is_straight, reach, np.sqrt(usual / bends)).min(axis=1)
+    return np.where(factors > HARMLESS, factors, 1.0)
 
 
 def shorten_units(state: State) -> Search[bool]:

@@ -210,3 +210,11 @@ def test_huge_values_near_the_start_do_not_slow_the_end(start):
 
     result = minimize(cliff, [0, start], maxfev=200, seed=0)
     assert result.fun == pytest.approx((1 + np.log(20)) / 20, abs=1e-10)
+
+
+@pytest.mark.parametrize("n", [6, 60])
+@pytest.mark.parametrize("kept", [0, 1, 4])
+def test_tiny_starts_that_stand_for_zero(n, kept):
+    start = np.linspace(0.3, 0.6, n) * np.where(np.arange(n) < kept, 1, 1e-8)
+    result = minimize(lambda x: np.sum(np.cosh(x - 1)) + np.sum(x - 1) ** 4, start, maxfev=50 * n, seed=0)
+    assert result.x == pytest.approx(1, abs=1e-3)

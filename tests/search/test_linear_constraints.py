@@ -181,3 +181,12 @@ def test_large_equalities_need_no_dense_basis(pairs):
     tracemalloc.stop()
     assert peak < 100e6
     assert result.fun < fun(np.ones(n))
+
+
+@pytest.mark.parametrize("n", [8, 30])
+def test_a_start_on_the_simplex_with_a_share_of_almost_nothing(n):
+    best = np.linspace(1, 2, n) / (1.5 * n)
+    start = np.append(np.full(n - 1, (1 - 1e-11) / (n - 1)), 1e-11)
+    simplex = {"bounds": [(0, 1)] * n, "constraints": LinearConstraint(np.ones(n), 1, 1)}
+    result = minimize(lambda x: np.sum(np.cosh(n * (x - best))), start, maxfev=50 * n, seed=0, **simplex)
+    assert result.x == pytest.approx(best, rel=1e-3)

@@ -116,3 +116,11 @@ def test_exponential_constraints_in_a_loose_box():
 def test_a_constraint_too_large_to_square_marks_a_failure(n):
     ball = NonlinearConstraint(lambda x: 1e200 if x @ x > 1.5 else x @ x, -np.inf, 1)
     assert minimize(np.sum, np.zeros(n), constraints=ball, seed=0).fun == pytest.approx(-np.sqrt(n), rel=1e-5)
+
+
+@pytest.mark.parametrize("n", [6, 16])
+def test_a_tiny_variable_that_only_a_constraint_bends_along(n):
+    units = np.append(1e-9, np.ones(n - 1))
+    ball = NonlinearConstraint(lambda x: np.sum((x / units) ** 2), -np.inf, 1)
+    result = minimize(lambda x: np.sum(x / units), units / 2, constraints=ball, maxfev=40 * n, seed=0)
+    assert result.fun == pytest.approx(-np.sqrt(n), rel=1e-5)
