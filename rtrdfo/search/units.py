@@ -6,7 +6,6 @@ from rtrdfo._types import Array, Indices
 from rtrdfo.search.gradient import probe_variables
 from rtrdfo.search.noise import measure_noise
 from rtrdfo.search.oracle import Point
-from rtrdfo.search.probes import probe_axes
 from rtrdfo.search.protocol import Search
 from rtrdfo.search.state import EPS, State
 
@@ -59,13 +58,13 @@ def shorten_units(state: State) -> Search[bool]:
     """After a descent: give its own size as a unit to each variable that ended minute, and yet matters."""
     z, fun = state.centre.z, state.centre.fun
     minute = np.flatnonzero((np.abs(z) < MINUTE) & (z != 0))
-    if not minute.size or not state.region.is_box or state.rival or state.walls:
+    if not minute.size or state.rival or state.walls:
         return False
     matters = max(1e-6 * abs(state.first - fun), 100 * state.error)
     (doubled,) = yield from state.oracle.step(z, [np.where(np.abs(z) < MINUTE, z, 0.0)])
     if not abs(doubled.fun - fun) > matters or state.oracle.remaining < 4 * z.size:
         return False
-    found = yield from probe_axes(state, minute, np.abs(z[minute]), False)
+    found, _ = yield from probe_variables(state, minute, np.abs(z[minute]), False)
     minute = minute[np.abs(found.slopes[:, 0]) * found.offsets > matters]
     if not minute.size:
         return False

@@ -190,3 +190,13 @@ def test_a_start_on_the_simplex_with_a_share_of_almost_nothing(n):
     simplex = {"bounds": [(0, 1)] * n, "constraints": LinearConstraint(np.ones(n), 1, 1)}
     result = minimize(lambda x: np.sum(np.cosh(n * (x - best))), start, maxfev=50 * n, seed=0, **simplex)
     assert result.x == pytest.approx(best, rel=1e-3)
+
+
+def test_a_minute_variable_that_starts_at_zero_under_a_row():
+    units, best = np.append(1e-6, np.ones(7)), np.linspace(0.4, 1.4, 8)
+
+    def fun(x):
+        return np.sqrt(1 + np.cumsum(x / units - best) ** 2).sum()
+
+    result = minimize(fun, np.zeros(8), constraints=LinearConstraint(1 / units, -np.inf, 16), maxfev=1000, seed=0)
+    assert result.x / units == pytest.approx(best, abs=1e-3)
