@@ -65,7 +65,9 @@ def shorten_units(state: State) -> Search[bool]:
     if not abs(doubled.fun - fun) > matters or state.oracle.remaining < 4 * z.size:
         return False
     found, _ = yield from probe_variables(state, minute, np.abs(z[minute]), False)
-    minute = minute[np.abs(found.slopes[:, 0]) * found.offsets > matters]
+    effects = np.nan_to_num(np.abs(found.slopes[:, 0]) * found.offsets)
+    # Minute steps leave ordinary variables minute as well, but then their effect is minute too.
+    minute = minute[effects > max(matters, MINUTE * effects.max())]
     if not minute.size:
         return False
     factors = np.ones(z.size)
