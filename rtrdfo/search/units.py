@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtrdfo._types import Array, Indices
+from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.search.gradient import probe_variables
 from rtrdfo.search.noise import measure_noise
 from rtrdfo.search.oracle import Point
@@ -13,34 +13,52 @@ SAMPLE = 12  # doubtful units that are checked first; if they are sound, so are 
 AFFORDABLE = 0.05  # of the budget: the most variables that are checked one by one
 WITNESSES = 2  # other variables that they are compared with
 HARMLESS = 8.0  # a unit may be too short by this factor
+FAR_SHORTER = HARMLESS**-2  # than the longest unit: enough to stay in doubt
 STRAIGHT = 1e-3  # a function that bends less than this over a unit has its minimum thousands of units away
 MINUTE = 1e-3  # units
 
 
 def lengthen_units(state: State) -> Search[None]:
     """Before the search: lengthen a doubtful unit until some function bends along it as along the others."""
-    region = state.region
-    if not region.doubtful.any():
+    region, doubtful, longest = state.region, state.region.doubtful, np.inf
+    if not doubtful.any():
         return
     if state.options.noisy:
         yield from measure_noise(state)
-    sample, rest = np.split(state.rng.permutation(np.flatnonzero(region.doubtful)), [SAMPLE])
-    factors = np.ones(region.n)
-    factors[sample] = yield from _shortfalls(state, sample)
+    if doubtful.all():
+        if (yield from _lengthen(state, doubtful, longest)):
+            return
+        # The problem is small throughout, and its longer units can vouch for the rest.
+        longest = region.unit.max()
+        doubtful = region.unit < FAR_SHORTER * longest
+    for _ in range(2):  # over a very short unit, rounding can pass for a bend
+        before = region.unit
+        if not doubtful.any() or not (yield from _lengthen(state, doubtful, longest)):
+            return
+        doubtful = (before < region.unit) & (region.unit < FAR_SHORTER * min(region.unit.max(), 1.0))
+
+
+def _lengthen(state: State, doubtful: Mask, longest: float) -> Search[bool]:
+    """Whether a sample of the doubtful units called for a change."""
+    sample, rest = np.split(state.rng.permutation(np.flatnonzero(doubtful)), [SAMPLE])
+    witnesses = np.flatnonzero(~doubtful)[:WITNESSES]
+    factors = np.ones(doubtful.size)
+    factors[sample] = yield from _shortfalls(state, sample, witnesses)
     short = factors[sample] > 1
     # With no variable to compare it with, one straight variable among others may just matter little.
-    if not (short.all() if region.doubtful.all() else short.any()):
-        return
+    if not (short.any() if witnesses.size else short.all()):
+        return False
     if 0 < rest.size < AFFORDABLE * state.oracle.remaining:
-        factors[rest] = yield from _shortfalls(state, rest)
+        factors[rest] = yield from _shortfalls(state, rest, witnesses)
     else:
         factors[rest] = np.quantile(factors[sample], 0.5, method="lower")
-    _rescale(state, factors)
+    _rescale(state, np.minimum(factors, longest / state.region.unit))
+    return True
 
 
-def _shortfalls(state: State, axes: Indices) -> Search[Array]:
+def _shortfalls(state: State, axes: Indices, witnesses: Indices) -> Search[Array]:
     """The factor by which each of these units is too short, or 1 if that does no harm."""
-    probed = np.append(axes, np.flatnonzero(~state.region.doubtful)[:WITNESSES])
+    probed = np.append(axes, witnesses)
     found, _ = yield from probe_variables(state, probed, np.full(probed.size, 0.5), True)
     slopes, other_slopes = np.split(np.abs(found.slopes), [axes.size])
     bends, other_bends = np.split(np.abs(found.bends), [axes.size])

@@ -218,3 +218,16 @@ def test_tiny_starts_that_stand_for_zero(n, kept):
     start = np.linspace(0.3, 0.6, n) * np.where(np.arange(n) < kept, 1, 1e-8)
     result = minimize(lambda x: np.sum(np.cosh(x - 1)) + np.sum(x - 1) ** 4, start, maxfev=50 * n, seed=0)
     assert result.x == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("n", [5, 30])
+def test_a_tiny_start_among_small_ones(n):
+    start = np.linspace(0.3, 0.6, n) * np.where(np.arange(n) % 4, 1e-4, 1e-13)
+    result = minimize(lambda x: np.sum(np.cosh(1e4 * x - 1)), start, maxfev=20 * n, seed=0)
+    assert result.x == pytest.approx(1e-4, rel=1e-3)
+
+
+def test_rounding_does_not_pass_for_a_bend_over_a_tiny_start():
+    start = np.linspace(0.3, 0.6, 30) * np.where(np.arange(30) % 3, 1, 1e-6)
+    result = minimize(lambda x: np.float32(np.sum((x - 1) ** 2)), start, maxfev=600, seed=0)
+    assert result.x == pytest.approx(1, abs=1e-2)
