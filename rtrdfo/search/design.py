@@ -4,10 +4,13 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.search.oracle import Point
+from rtrdfo.search.probes import shift_inward
 from rtrdfo.search.protocol import Search
+from rtrdfo.search.region import Region
 from rtrdfo.search.state import State, norm
 
 RETRIES = 3
+SIMPLEX = 1e-5  # its width, over the size of the variables
 LOPSIDED = 30.0  # between the rises of a pair; a parabola gives 1 or 4, an exponential or a pole far more
 
 
@@ -26,14 +29,27 @@ def lay_design(state: State) -> Search[None]:
                 state.adopt(point)
 
 
+def lay_simplex(state: State) -> Search[None]:
+    """Evaluates a small simplex beside the centre. It spans every direction, however many faces meet there."""
+    region, z = state.region, state.centre.z
+    width = SIMPLEX * float(region.size(z).min())
+    if region.is_box:
+        yield from state.oracle.step(z, np.diag(np.where(region.upper - z < z - region.lower, -width, width)))
+    else:
+        inward = shift_inward(region, z, width)
+        yield from state.oracle.step(z, [inward, *(inward + width * _axes(region))])
+
+
+def _axes(region: Region) -> Array:
+    axes = np.eye(region.n)
+    return np.linalg.svd(region.hull.tangent(axes))[2][: region.dimension] if region.hull.count else axes
+
+
 def _ends(state: State) -> list[Array]:
     """One point to each side, or both to the side that has room."""
     region, z = state.region, state.centre.z
-    axes = np.eye(region.n)
-    if region.hull.count:
-        axes = np.linalg.svd(region.hull.tangent(axes))[2][: region.dimension]
     ends = []
-    for step in state.radius * axes:
+    for step in state.radius * _axes(region):
         long, short = sorted((region.move(z, step), region.move(z, -step)), key=lambda end: -norm(end - z))
         if norm(short - z) < 0.3 * norm(long - z):
             short = region.move(z, 2 * (long - z))

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rtrdfo._types import Array
-from rtrdfo.search.design import lay_design
+from rtrdfo.search.design import lay_design, lay_simplex
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.state import POOR, Fitter, Outcome, Proposal, State, Surrogate, norm
-from rtrdfo.search.stationarity import is_stationary
+from rtrdfo.search.stationarity import ACTIVE, is_stationary
 from rtrdfo.search.units import MINUTE, shorten_units
 
 # Prior variances of the linear, quadratic, cubic and quartic terms of the change, at the distance of the near points.
@@ -18,8 +18,10 @@ METRIC_POWER = 0.35  # distances are measured in this power of the Hessian
 METRIC_FLOOR = 1e-6  # of its largest eigenvalue
 RADIUS_POWER = 0.2  # the trust region is shaped by this power of the Hessian's diagonal
 CREEP = 10  # minute steps for each dimension, after which the units are in doubt
+RESUME = 1e-3  # the radius with which a descent goes on, if probes refute its end
 POINTS = 5  # in a fit, for each dimension
 OUTLIER = 1e4  # a point that rises this many times as steeply as is typical is as good as ignored
+SLOPED = 0.1  # the share of the slope that counts as typical
 
 
 class Interpolation:
@@ -32,6 +34,7 @@ class Interpolation:
         self._doubts: list[Array] = []  # points to evaluate before the next fit
         self._covariance: tuple[Array, Array, float] | None = None
         self._started = False
+        self._confirmed = np.inf  # the merit where the slopes were last probed
         self._idle = self._creeping = 0
 
     def fit(self, state: State) -> Search[Surrogate]:
@@ -57,21 +60,41 @@ class Interpolation:
             self._creeping = 0
             if (yield from shorten_units(state)):
                 return Interpolation(state)
+        if not self._looks_converged(state, proposal, outcome):
+            return self
+        return (yield from self._confirm(state))
+
+    def _looks_converged(self, state: State, proposal: Proposal, outcome: Outcome) -> bool:
         useful = outcome.gain > state.negligible
         if outcome.ratio > POOR and useful and state.radius > state.resolution:
             self._idle = 0
-            return self
+            return False
         if state.radius <= state.resolution:
-            return Stop(Reason.CONVERGED)
+            return True
         if outcome.point.z is not self._z or proposal.gain > 0:
             self._interpolate(state)
         self._doubts = self._find_doubts(state, state.link.width)
         if proposal.gain <= state.negligible and state.radius < 1e-3 and is_stationary(state, self._slopes):
-            return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
+            return True
         if not self._doubts and proposal.gain <= state.negligible:
             self._idle += 1
-            if self._idle > 2 and state.radius < 1e-4:
-                return Stop(Reason.CONVERGED)
+            return self._idle > 2 and state.radius < 1e-4
+        return False
+
+    def _confirm(self, state: State) -> Search[Fitter | Stop]:
+        """Steps along a face say nothing of the slope across it. So on a face, the verdict rests on probes."""
+        region, z, merit = state.region, state.centre.z, state.merit(state.centre.values)
+        is_pressed = region.clearance(z) <= ACTIVE * (1 + norm(z)) or state.multipliers.any()
+        is_new = self._confirmed - merit > max(100 * state.negligible, state.leeway)
+        if not (is_pressed and is_new and state.feasible) or state.walls:
+            return Stop(Reason.CONVERGED)
+        self._confirmed = merit
+        yield from lay_simplex(state)
+        self._interpolate(state)
+        if is_stationary(state, self._slopes):
+            return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
+        self._doubts, self._idle = [], 0
+        state.radius = max(state.radius, RESUME)
         return self
 
     def _interpolate(self, state: State) -> None:
@@ -96,10 +119,10 @@ class Interpolation:
         gram = scaled @ scaled.T
         kernel = gram * (LINEAR + gram * (1 + gram * (CUBIC + QUARTIC * gram)))
         variances = NUGGET * (squares**3 + squares**5) + 1e-14 * kernel.diagonal()
-        sizes = np.abs(rises[:, 0]) / squares
-        typical = np.median(sizes)
-        if typical > 0:
-            variances = variances + kernel.diagonal() * (sizes / (OUTLIER * typical)) ** 4
+        if (typical := np.median(np.abs(rises[:, 0]) / squares)) > 0:
+            # A short step off a face rises far more steeply than those along it, and is no outlier for that.
+            usual = typical * squares + SLOPED * norm(self._slopes[0]) * np.linalg.norm(steps, axis=1)
+            variances = variances + kernel.diagonal() * (rises[:, 0] / (OUTLIER * usual)) ** 4
         # Without the error of the values, two points that differ by rounding alone would dictate the slope.
         change = float(np.median(np.abs(misses[:, 0]) / squares))
         variances += LINEAR * (1e-14 * norm(z) / unit) ** 2 + (min(state.error / change, 1e3) ** 2 if change else 0.0)

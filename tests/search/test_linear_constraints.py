@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, OptimizeWarning
+from scipy.optimize import Bounds, LinearConstraint, OptimizeWarning, nnls
 
 from rtrdfo import Status, lp, minimize
 from rtrdfo.search import stationarity
@@ -200,3 +200,16 @@ def test_a_minute_variable_that_starts_at_zero_under_a_row():
 
     result = minimize(fun, np.zeros(8), constraints=LinearConstraint(1 / units, -np.inf, 16), maxfev=1000, seed=0)
     assert result.x / units == pytest.approx(best, abs=1e-3)
+
+
+@pytest.mark.parametrize("ordered", [False, True], ids=["positive", "ordered"])
+@pytest.mark.parametrize("seed", range(20))
+def test_a_descent_from_a_vertex_leaves_every_face_that_it_should(ordered, seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(3, 11))
+    matrix, target = rng.standard_normal((n, n)) + 2 * np.eye(n), 3 * rng.standard_normal(n)
+    rows = np.eye(n) - ordered * np.eye(n, k=-1)
+    walls = {"constraints": LinearConstraint(rows, 0)} if ordered else {"bounds": [(0, None)] * n}
+    result = minimize(lambda x: np.sum((matrix @ x - target) ** 2), np.zeros(n), restarts=False, seed=0, **walls)
+    assert result.success
+    assert result.fun == pytest.approx(nnls(matrix @ np.linalg.inv(rows), target)[1] ** 2, rel=1e-6, abs=1e-9)
