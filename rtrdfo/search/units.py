@@ -75,11 +75,13 @@ def _shortfalls(state: State, axes: Indices, witnesses: Indices) -> Search[Array
 def shorten_units(state: State) -> Search[bool]:
     """After a descent: give its own size as a unit to each variable that ended minute, and yet matters."""
     z, fun = state.centre.z, state.centre.fun
-    minute = np.flatnonzero((np.abs(z) < MINUTE) & (z != 0))
+    largest = float(np.abs(z).max())
+    is_minute = np.abs(z) < MINUTE * (largest if MINUTE < largest < 1 else 1.0)
+    minute = np.flatnonzero(is_minute & (z != 0))
     if not minute.size or state.rival or state.walls:
         return False
     matters = max(1e-6 * abs(state.first - fun), 100 * state.error)
-    (doubled,) = yield from state.oracle.step(z, [np.where(np.abs(z) < MINUTE, z, 0.0)])
+    (doubled,) = yield from state.oracle.step(z, [np.where(is_minute, z, 0.0)])
     if not abs(doubled.fun - fun) > matters or state.oracle.remaining < 4 * z.size:
         return False
     found, _ = yield from probe_variables(state, minute, np.abs(z[minute]), False)

@@ -227,6 +227,17 @@ def test_a_tiny_start_among_small_ones(n):
     assert result.x == pytest.approx(1e-4, rel=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_variable_near_zero_is_not_minute_beside_small_ones(seed):
+    rng = np.random.default_rng(seed)
+    matrix, best = rng.standard_normal((9, 9)) + 3 * np.eye(9), np.append(0.03, rng.uniform(0.5, 2, 8))
+
+    def fun(x):
+        return np.sum((matrix @ (300 * x - best)) ** 2) + np.sum((300 * x - best) ** 4)
+
+    assert minimize(fun, np.zeros(9), maxfev=500, seed=0).fun < 1e-8
+
+
 def test_rounding_does_not_pass_for_a_bend_over_a_tiny_start():
     start = np.linspace(0.3, 0.6, 30) * np.where(np.arange(30) % 3, 1, 1e-6)
     result = minimize(lambda x: np.float32(np.sum((x - 1) ** 2)), start, maxfev=600, seed=0)
