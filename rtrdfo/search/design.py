@@ -1,4 +1,4 @@
-"""The first points of an interpolation: two along each axis, near enough for a quadratic to follow them."""
+"""Points laid out for an interpolation: a pair along each axis to begin, and a simplex to check an end on a face."""
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def lay_simplex(state: State) -> Search[None]:
     region, z = state.region, state.centre.z
     width = SIMPLEX * float(region.size(z).min())
     if region.is_box:
-        yield from state.oracle.step(z, np.diag(np.where(region.upper - z < z - region.lower, -width, width)))
+        yield from state.oracle.step(z, np.diag(width * region.inward_signs(z)))
     else:
         inward = shift_inward(region, z, width)
         yield from state.oracle.step(z, [inward, *(inward + width * _axes(region))])

@@ -60,11 +60,12 @@ class Interpolation:
             self._creeping = 0
             if (yield from shorten_units(state)):
                 return Interpolation(state)
-        if not self._looks_converged(state, proposal, outcome):
+        if not self._take_stock(state, proposal, outcome):
             return self
         return (yield from self._confirm(state))
 
-    def _looks_converged(self, state: State, proposal: Proposal, outcome: Outcome) -> bool:
+    def _take_stock(self, state: State, proposal: Proposal, outcome: Outcome) -> bool:
+        """After a poor step, refits and chooses the doubts. Returns whether the descent looks converged."""
         useful = outcome.gain > state.negligible
         if outcome.ratio > POOR and useful and state.radius > state.resolution:
             self._idle = 0

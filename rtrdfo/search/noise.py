@@ -64,7 +64,7 @@ def _direction(state: State) -> Array:
     direction = region.hull.tangent(region.size(z) * state.rng.standard_normal(z.size))
     direction /= np.sqrt(region.dimension)
     if region.is_box:
-        return np.where((region.upper - z < z - region.lower) & region.has_bounds, -1, 1) * np.abs(direction)
+        return region.inward_signs(z) * np.abs(direction)
     if region.clearance(z) < 1e-4:
         return 1e3 * shift_inward(region, z, 1e-3) + min(1.0, region.ball_near(z)[1]) * direction / norm(direction)
     return direction

@@ -115,6 +115,10 @@ class Region:
         """The distance to the nearest bound or row."""
         return float(min(np.min(z - self.lower), np.min(self.upper - z), np.min(self.slack(z), initial=np.inf)))
 
+    def inward_signs(self, z: Array) -> Array:
+        """For each variable, 1 or -1: the way to its farther bound."""
+        return np.where(self.upper - z < z - self.lower, -1.0, 1.0)
+
     def room(self, z: Array, direction: Array) -> tuple[float, float]:
         """How many times `direction`, which lies along the hull, can be added to z, and how many times subtracted."""
         rates = np.concatenate([direction, -direction, self.rows @ direction])
