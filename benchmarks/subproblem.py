@@ -11,7 +11,8 @@ import cvxpy
 import numpy as np
 
 from rtrdfo._types import Array, Matrix
-from rtrdfo.subproblem import DiagonalPlusLowRank, Step, solve, solve_unchecked
+from rtrdfo.subproblem import DiagonalPlusLowRank, Step, solve
+from rtrdfo.subproblem.internal import solve_unchecked
 
 # Model, variables, rows, and whether b = 0.
 LARGE = [

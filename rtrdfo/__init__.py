@@ -3,12 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rtrdfo.run.history import History
-from rtrdfo.run.journal import read_history
+from rtrdfo.run.engine.history import History
 from rtrdfo.run.minimize import minimize, scipy_method
 from rtrdfo.run.optimizer import Optimizer
 from rtrdfo.run.status import Status
-from rtrdfo.run.store import CheckpointError
+from rtrdfo.run.storage.journal import read_history
+from rtrdfo.run.storage.store import CheckpointError
 
 if TYPE_CHECKING:
     from rtrdfo import convex, lp, membership, projections, subproblem

@@ -18,10 +18,10 @@ from rtrdfo.cli.signals import signals_interrupt
 from rtrdfo.cli.streams import plain_warnings, private_stdout
 from rtrdfo.cli.summary import as_json, as_text, exit_code
 from rtrdfo.cli.task import Task, function_task, parse_numbers, program_task, variables_from_flags
-from rtrdfo.run.external.evaluations import read_evaluations
-from rtrdfo.run.external.program import ProgramError
-from rtrdfo.run.external.variables import read_variables
-from rtrdfo.run.history import History
+from rtrdfo.external.evaluations import read_evaluations
+from rtrdfo.external.program import ProgramError
+from rtrdfo.external.variables import read_variables
+from rtrdfo.run.engine.history import History
 
 VARIABLES, SEARCH, RUNNING, PROGRAMS = "Variables of a function", "Search", "Running and output", "External programs"
 # Errors whose message is enough. Any other is a fault of ours, and gets its traceback.

@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from rtrdfo._types import Array
-from rtrdfo.run.external.text import hint
+from rtrdfo.external.text import hint
 
 
 class ObjectiveError(RuntimeError):

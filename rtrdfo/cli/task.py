@@ -11,10 +11,10 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from rtrdfo._types import Array
 from rtrdfo.cli.objective import Objective
-from rtrdfo.run.external.problem_file import read_problem
-from rtrdfo.run.external.solve import minimize_program
-from rtrdfo.run.external.text import parse_number
-from rtrdfo.run.external.variables import MAX_VARIABLES, Variable, Variables, collect
+from rtrdfo.external.problem_file import read_problem
+from rtrdfo.external.solve import minimize_program
+from rtrdfo.external.text import parse_number
+from rtrdfo.external.variables import MAX_VARIABLES, Variable, Variables, collect
 from rtrdfo.run.minimize import minimize
 
 

@@ -9,9 +9,10 @@ from scipy import sparse, special
 from scipy.sparse.linalg import lsmr
 
 from rtrdfo._checks import as_positive, as_probability
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Matrix, Seed
 from rtrdfo.convex._conic import ConvexSet, Restriction, data_scale
-from rtrdfo.convex._system import as_system, check_projection, compress, dense
+from rtrdfo.convex._system import as_system, check_projection, compress
 from rtrdfo.convex._width import sketch_rows, unrestricted_rows
 from rtrdfo.projections import FAMILIES, draw, sketch_generator, sparse_embedding
 

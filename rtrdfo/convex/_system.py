@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from rtrdfo._checks import as_matrix, as_vector
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Matrix
 
 _GRAM_RCOND = 1e-8  # the Cholesky factor of the Gram matrix then distorts a residual by about 1e-8 of itself
@@ -32,10 +33,6 @@ def as_system(A: Matrix, b: ArrayLike) -> tuple[Matrix, Array]:
 def check_projection(projection: str, choices: Sequence[str]) -> None:
     if projection not in choices:
         raise ValueError(f"projection: expected one of {', '.join(choices)}, got {projection!r}")
-
-
-def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def compress(A: Matrix, b: Array) -> System:

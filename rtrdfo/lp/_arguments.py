@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from rtrdfo._checks import as_matrix, as_vector
+from rtrdfo._matrices import stack
 from rtrdfo._types import Array, Matrix
-from rtrdfo.lp._polyhedron import Polyhedron, scale_rows, stack
+from rtrdfo.lp._polyhedron import Polyhedron, scale_rows
 
 Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None] | optimize.Bounds | None
 Sense: TypeAlias = str | Sequence[str]

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from rtrdfo._checks import as_positive, as_vector
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Matrix
 from rtrdfo.lp._arguments import Bounds, from_inequalities
 from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._nearest import decide, nearest, project
 from rtrdfo.lp._newton import gram_solver
-from rtrdfo.lp._polyhedron import INFINITE, TOLERANCE, Polyhedron, dense
+from rtrdfo.lp._polyhedron import INFINITE, TOLERANCE, Polyhedron
 
 _FLAT = 1e-10  # a unit row with a shorter part along the hull is constant on it
 _DENSE_ENTRIES = 1 << 21  # 16 MB: the largest dense block made from sparse rows

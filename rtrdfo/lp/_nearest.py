@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtrdfo._checks import as_vector
+from rtrdfo._matrices import stack
 from rtrdfo._types import Array, Matrix
 from rtrdfo.lp._arguments import Bounds, from_inequalities
 from rtrdfo.lp._duals import first_certificate, repairs
 from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._newton import dual_newton
-from rtrdfo.lp._polyhedron import TOLERANCE, Answer, Polyhedron, stack
+from rtrdfo.lp._polyhedron import TOLERANCE, Answer, Polyhedron
 from rtrdfo.lp._singletons import Folded
 from rtrdfo.lp._solvers import ACTIVE_SET_VARIABLES, active_set, interior_point, least_distance
 

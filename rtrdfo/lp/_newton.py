@@ -11,8 +11,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Matrix
-from rtrdfo.lp._polyhedron import Answer, Polyhedron, dense
+from rtrdfo.lp._polyhedron import Answer, Polyhedron
 
 _STEPS = 100  # it takes 5 to 20 on most problems, and about 50 to reach a very degenerate vertex
 _FEW_STEPS = 12  # a sparse chain of rows can take a step for each link, and an interior point costs only about 20

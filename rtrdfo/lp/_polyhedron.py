@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from rtrdfo._matrices import dense, stack
 from rtrdfo._types import Array, Mask, Matrix
 
 TOLERANCE = 1e-12  # of a row's scale: some thousand roundings, which a long sum can collect
@@ -155,23 +156,11 @@ class Polyhedron:
         return np.where(slopes > 0, self.lower, np.where(slopes < 0, self.upper, 0.0))
 
 
-def stack(blocks: list[Matrix]) -> Matrix:
-    if len(blocks) == 1:
-        return blocks[0]
-    if any(map(sparse.issparse, blocks)):
-        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
-    return np.vstack(blocks)
-
-
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     if sparse.issparse(matrix):
         data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
         return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
     return matrix * factors[:, None]
-
-
-def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def lengths(matrix: Matrix) -> Array:

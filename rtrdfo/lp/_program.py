@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rtrdfo._checks import as_positive, as_vector
+from rtrdfo._matrices import stack
 from rtrdfo._types import Array, Matrix, Seed
 from rtrdfo.lp._arguments import Bounds, Sense, from_senses
 from rtrdfo.lp._direct import settle
@@ -18,7 +19,7 @@ from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._nearest import nearest, project
 from rtrdfo.lp._newton import dual_newton
 from rtrdfo.lp._options import Options, as_options
-from rtrdfo.lp._polyhedron import INFINITE, Polyhedron, stack
+from rtrdfo.lp._polyhedron import INFINITE, Polyhedron
 from rtrdfo.lp._sketch import Sketch
 
 _SKETCH_FROM = 100  # rows and columns, of a dense system; HiGHS is quicker on smaller and on sparse ones

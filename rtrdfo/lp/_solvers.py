@@ -5,7 +5,8 @@ import daqp
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from rtrdfo.lp._polyhedron import INFINITE, Answer, Polyhedron, dense
+from rtrdfo._matrices import dense
+from rtrdfo.lp._polyhedron import INFINITE, Answer, Polyhedron
 
 ACTIVE_SET_VARIABLES = 400  # above this, DAQP's dense factor costs more than Newton's steps
 

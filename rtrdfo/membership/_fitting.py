@@ -11,8 +11,9 @@ from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import lsmr
 
 from rtrdfo import convex
+from rtrdfo._matrices import dense, row_lengths
 from rtrdfo._types import Array, Matrix
-from rtrdfo.membership._rows import EPS, dense, length, row_lengths, unit_rows
+from rtrdfo.membership._rows import EPS, length, unit_rows
 
 _DENSE_ENTRIES = 250_000  # up to here sparse rows are quicker to factor as dense ones than to iterate on
 _FACTORED_ROWS = 1500  # the same for the Gram matrix of this many sparse rows

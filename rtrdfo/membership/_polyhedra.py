@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rtrdfo._checks import as_positive
+from rtrdfo._matrices import row_lengths
 from rtrdfo._types import Array, Matrix, Seed
-from rtrdfo.lp._arguments import from_senses
-from rtrdfo.lp._feasible import refute
-from rtrdfo.lp._options import as_options
+from rtrdfo.lp.internal import as_options, from_senses, refute
 from rtrdfo.membership._fitting import fit_nonnegatively, normal_direction
 from rtrdfo.membership._result import Attempt, Membership, judge
-from rtrdfo.membership._rows import EPS, as_rows, as_rows_and_point, length, row_lengths, unit, unit_rows
+from rtrdfo.membership._rows import EPS, as_rows, as_rows_and_point, length, unit, unit_rows
 
 # The direct method is too quick to beat with fewer rows or coordinates; see benchmarks/results/membership.md.
 _SKETCH_FROM = 1000

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtrdfo._matrices import row_lengths
 from rtrdfo._types import Array, Matrix
-from rtrdfo.membership._rows import EPS, length, row_lengths, unit
+from rtrdfo.membership._rows import EPS, length, unit
 
 _RIGHT_ANGLE = 1e-9  # the cosine between a row and a separator that is put down to rounding
 

@@ -8,12 +8,12 @@ from scipy import sparse
 from scipy.linalg.blas import dasum, dnrm2
 
 from rtrdfo._checks import as_matrix, as_vector
+from rtrdfo._matrices import row_lengths
 from rtrdfo._types import Array, Matrix
 
 EPS = float(np.finfo(float).eps)
 _FLOAT = np.dtype(float)
 _DENSE_ENTRIES = 40_000  # up to here a sparse matrix is quicker to work with as a dense one
-_SQUARABLE = 1e-150, 1e150
 
 
 def as_rows_and_point(name: str, rows: Matrix, point: ArrayLike) -> tuple[Matrix, Array]:
@@ -36,10 +36,6 @@ def as_point(point: Matrix, n: int) -> Array:
     return as_vector("point", point.toarray().squeeze() if sparse.issparse(point) else point, n)
 
 
-def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
 def length(vector: Array) -> float:
     """The Euclidean norm, free of overflow and underflow."""
     return float(dnrm2(vector))
@@ -47,15 +43,6 @@ def length(vector: Array) -> float:
 
 def unit(vector: Array) -> Array:
     return vector / (length(vector) or 1.0)
-
-
-def row_lengths(rows: Matrix) -> Array:
-    with np.errstate(over="ignore", under="ignore"):
-        lengths = np.sqrt(rows.power(2).sum(axis=1) if sparse.issparse(rows) else np.einsum("ij,ij->i", rows, rows))
-    for i in np.flatnonzero((lengths < _SQUARABLE[0]) | (lengths > _SQUARABLE[1])):
-        entries = rows.data[rows.indptr[i] : rows.indptr[i + 1]] if sparse.issparse(rows) else rows[i]
-        lengths[i] = length(entries) if entries.size else 0.0
-    return lengths
 
 
 def unit_rows(rows: Matrix) -> tuple[Matrix, Array]:

@@ -5,10 +5,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rtrdfo._checks import as_positive
+from rtrdfo._matrices import row_lengths
 from rtrdfo._types import Array, Matrix, Seed
 from rtrdfo.membership._fitting import fit_freely, normal_direction
 from rtrdfo.membership._result import Attempt, Membership, judge
-from rtrdfo.membership._rows import as_rows_and_point, length, row_lengths, unit_rows
+from rtrdfo.membership._rows import as_rows_and_point, length, unit_rows
 from rtrdfo.projections import sparse_embedding
 
 _ORTHOGONAL = 1e-14  # the rounding in a product of unit vectors

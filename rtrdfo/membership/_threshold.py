@@ -13,8 +13,9 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from rtrdfo._checks import as_count, as_positive, as_probability
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Matrix, Seed
-from rtrdfo.membership._rows import as_rows, dense
+from rtrdfo.membership._rows import as_rows
 from rtrdfo.projections import draw
 
 _MOST_ROWS = 1 << 30  # no sketch this tall could be stored

@@ -13,7 +13,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from rtrdfo.run.history import _as_text
+from rtrdfo.run.engine.history import _as_text
 
 # Text stays text: a browser finds a font for any script, and publishers refuse the Type 3 fonts of the default PDF.
 _SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "rtrdfo", "pdf.fonttype": 42, "savefig.dpi": 150}

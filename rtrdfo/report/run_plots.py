@@ -10,8 +10,8 @@ from scipy.optimize import OptimizeResult
 
 from rtrdfo._types import Array
 from rtrdfo.report.style import OWN_COLOUR, clear_remark, literal, prepared, remark
-from rtrdfo.run.history import History
-from rtrdfo.run.journal import read_history
+from rtrdfo.run.engine.history import History
+from rtrdfo.run.storage.journal import read_history
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import numpy as np
 from rtrdfo.report.figures import panels
 from rtrdfo.report.page import Page
 from rtrdfo.report.run_plots import LABELS, plot_run
-from rtrdfo.run.history import History
+from rtrdfo.run.engine.history import History
 from rtrdfo.search.protocol import Iteration
 
 _SHOWN_VARIABLES = 10

@@ -11,13 +11,13 @@ from scipy.optimize import OptimizeResult
 
 from rtrdfo._checks import as_positive
 from rtrdfo._types import Seed
-from rtrdfo.run.drive import drive
-from rtrdfo.run.evaluator import Functions
-from rtrdfo.run.identity import identify_code
+from rtrdfo._warn import warn
+from rtrdfo.run.execute.drive import drive
+from rtrdfo.run.execute.evaluator import Functions
+from rtrdfo.run.execute.workers import check_workers
 from rtrdfo.run.optimizer import Optimizer
-from rtrdfo.run.settings import as_flag
-from rtrdfo.run.warn import warn
-from rtrdfo.run.workers import check_workers
+from rtrdfo.run.problem.settings import as_flag
+from rtrdfo.run.storage.identity import identify_code
 from rtrdfo.search.protocol import Options
 
 

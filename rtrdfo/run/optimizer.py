@@ -14,15 +14,15 @@ from scipy.optimize import OptimizeResult
 
 from rtrdfo._checks import as_count
 from rtrdfo._types import Array, Seed
-from rtrdfo.run.given import Given, find_constraint_values, read_given, read_warm_start
-from rtrdfo.run.journal import Journal
-from rtrdfo.run.record import TOLD, WARM, fingerprint
-from rtrdfo.run.result import summarize
-from rtrdfo.run.settings import as_flag, check_settings
-from rtrdfo.run.snapshot import freeze, thaw
-from rtrdfo.run.state import Run
-from rtrdfo.run.warn import warn
-from rtrdfo.run.watch import Callback
+from rtrdfo._warn import warn
+from rtrdfo.run.engine.given import Given, find_constraint_values, read_given, read_warm_start
+from rtrdfo.run.engine.record import TOLD, WARM, fingerprint
+from rtrdfo.run.engine.result import summarize
+from rtrdfo.run.engine.run import Run
+from rtrdfo.run.engine.watch import Callback
+from rtrdfo.run.problem.settings import as_flag, check_settings
+from rtrdfo.run.storage.journal import Journal
+from rtrdfo.run.storage.snapshot import freeze, thaw
 from rtrdfo.search.protocol import Options
 
 ROUNDING = 1e-6  # the relative change that a point suffers in float32, or when printed with %g
@@ -214,7 +214,7 @@ class Optimizer:
         for place in islice(run.waiting, REACH):
             if not unknown:
                 break
-            if (key := fingerprint(run.course.point(place))) in unknown:
+            if (key := fingerprint(run.stepper.point(place))) in unknown:
                 unknown.remove(key)
                 orphans[key] = place
         return orphans

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from rtrdfo.search.oracle import Oracle
+from rtrdfo.search.core.oracle import Oracle
+from rtrdfo.search.core.state import Fitter, State
+from rtrdfo.search.models.choice import second_look, survey
 from rtrdfo.search.protocol import Link, Options, Search, Stop
-from rtrdfo.search.refine import refine
-from rtrdfo.search.region import Region
 from rtrdfo.search.restarts import Restarts
+from rtrdfo.search.space.region import Region
 from rtrdfo.search.start import begin
-from rtrdfo.search.state import Fitter, State
-from rtrdfo.search.step import solve_projected
-from rtrdfo.search.survey import second_look, survey
-from rtrdfo.search.walls import Walls
+from rtrdfo.search.step.propose import solve_projected
+from rtrdfo.search.step.refine import refine
+from rtrdfo.search.step.walls import Walls
 
 
 def search(region: Region, options: Options, link: Link, rng: np.random.Generator) -> Search[Stop]:

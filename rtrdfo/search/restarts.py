@@ -1,8 +1,8 @@
 """What follows a descent: another from near the best point, for as long as that keeps paying."""
 
-from rtrdfo.search.oracle import Point
+from rtrdfo.search.core.oracle import Point
+from rtrdfo.search.core.state import State
 from rtrdfo.search.protocol import Reason, Search, Stop
-from rtrdfo.search.state import State
 
 FARTHER, NEARER = 2.0, 0.8  # the kick changes so after coming back to the same minimum, and after a worse one
 RUNAWAY = 1e11

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rtrdfo.search.oracle import Oracle, Point
+from rtrdfo.search.core.oracle import Oracle, Point
+from rtrdfo.search.core.state import State
+from rtrdfo.search.measure.unit_checks import lengthen_units
 from rtrdfo.search.protocol import Options, Reason, Search, Stop
-from rtrdfo.search.state import State
-from rtrdfo.search.units import lengthen_units
 
 SPREADS = (1e-3, 0.1, 1.0, 0.3, 3.0, 10.0)  # of the tries around a start that fails
 ROUNDS = 20

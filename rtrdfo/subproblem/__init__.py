@@ -6,7 +6,6 @@ from rtrdfo.subproblem._interior import Ball
 from rtrdfo.subproblem._model import DiagonalPlusLowRank
 from rtrdfo.subproblem._problem import Step
 from rtrdfo.subproblem._solve import solve
-from rtrdfo.subproblem._solve import solve_unchecked as solve_unchecked  # for the search loop; not public
 
 __all__ = [
     "Ball",

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal, lapack
 
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Matrix
 from rtrdfo.subproblem._ball import eigen
-from rtrdfo.subproblem._model import EPS, DiagonalPlusLowRank, add_to_diagonal, congruent_core, to_dense
+from rtrdfo.subproblem._model import EPS, DiagonalPlusLowRank, add_to_diagonal, congruent_core
 from rtrdfo.subproblem._problem import length
 
 # Up to this size, a Cholesky factorization that proves the floor takes well under a second.
@@ -41,7 +42,7 @@ def curvature_floor(Q: Matrix, rng: np.random.Generator) -> Floor:
         if dominance.min() >= -16 * EPS * Q.diagonal().max():
             return Floor(dominance)
     if isinstance(Q, np.ndarray) or (sparse.issparse(Q) and Q.shape[0] <= MAX_FACTORED):
-        return _factored_floor(to_dense(Q), rng)
+        return _factored_floor(dense(Q), rng)
     return _estimated_floor(Q, rng)
 
 

@@ -13,9 +13,10 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
+from rtrdfo._matrices import row_lengths
 from rtrdfo._types import Array, Indices
 from rtrdfo.subproblem._ball import eigen, minimize_in_ball
-from rtrdfo.subproblem._problem import AIM, length, row_lengths
+from rtrdfo.subproblem._problem import AIM, length
 
 # Without rows, the minimizer that DAQP starts from lies within this many radii, and the eigenvalues it sees
 # within this ratio. Beyond either, it has too few digits left to tell which rows are active.

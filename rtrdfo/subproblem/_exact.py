@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array
 from rtrdfo.subproblem._dense import Solution, solve_dense
-from rtrdfo.subproblem._model import to_dense
 from rtrdfo.subproblem._problem import AIM, FEASIBILITY, Problem, Proof, length
 
 # Unit equalities with a smaller singular value are dependent: in the ball, ignoring it stays within tolerance.
@@ -16,12 +16,12 @@ _DEPENDENT = AIM
 
 def solve_exactly(problem: Problem, tol: float) -> tuple[Array | None, Proof]:
     """The minimizer (a local one, if Q is indefinite and rows are active), or None if no feasible one was found."""
-    Q = to_dense(problem.Q)
+    Q = dense(problem.Q)
     if (newton := _newton_step(problem, Q)) is not None:
         return newton, problem.no_proof()._replace(bound=0.5 * float(problem.c @ newton))
 
     n, count = len(problem.c), problem.inequalities
-    rows, limits = to_dense(problem.rows), problem.limits
+    rows, limits = dense(problem.rows), problem.limits
     above, below = (problem.upper < problem.radius).nonzero()[0], (problem.lower > -problem.radius).nonzero()[0]
     sides, side_limits = rows[:count], limits[:count]
     if len(above) or len(below):
@@ -58,7 +58,7 @@ def _solve_with_equalities(
     problem: Problem, Q: Array, sides: Array, side_limits: Array, tol: float
 ) -> tuple[Solution, Array]:
     """Solve in the null space of the equalities, and return their multipliers too."""
-    rows, limits = to_dense(problem.rows)[problem.inequalities :], problem.limits[problem.inequalities :]
+    rows, limits = dense(problem.rows)[problem.inequalities :], problem.limits[problem.inequalities :]
     left, singular, right = np.linalg.svd(rows, full_matrices=len(rows) < len(Q))
     rank = int((singular > _DEPENDENT).sum())
     left, singular, normals, basis = left[:, :rank], singular[:rank], right[:rank], right[rank:].T

@@ -12,8 +12,9 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Mask, Matrix
-from rtrdfo.subproblem._model import EPS, DiagonalPlusLowRank, Factorable, add_to_diagonal, to_dense
+from rtrdfo.subproblem._model import EPS, DiagonalPlusLowRank, Factorable, add_to_diagonal
 
 _Solver: TypeAlias = Callable[[Array], Array]
 
@@ -67,7 +68,7 @@ class DenseSystem:
         self._root, indefinite = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)
         if indefinite:
             raise np.linalg.LinAlgError("Q is not positive definite on the face")
-        self._free, self._rows = free, to_dense(rows)[:, free]
+        self._free, self._rows = free, dense(rows)[:, free]
         if len(self._rows):
             self._rows = blas.dtrsm(1.0, self._root, self._rows, side=1, lower=True, trans_a=1)
             self._solve_rows = _factor_gram(self._rows, compliance, typical)

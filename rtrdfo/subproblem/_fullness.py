@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from rtrdfo._checks import as_positive, as_vector
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Matrix
 from rtrdfo.subproblem._arguments import check_eps, check_model, check_rows
 from rtrdfo.subproblem._interior import Ball, feasible_start, pull_inside
-from rtrdfo.subproblem._model import to_dense
 from rtrdfo.subproblem._problem import FEASIBILITY, Problem, assemble, length
 
 # The constants of Theorems 6.2.6 and 6.2.9 of the thesis, and the largest eps for which each is derived.
@@ -93,7 +93,7 @@ def gap_bound(c: object, Q: object, *, eps: float, fullness: float, radius: floa
 def _spectral_norm(Q: Matrix) -> float:
     n = Q.shape[0]
     if n <= _MAX_DENSE_NORM:
-        return float(np.linalg.norm(to_dense(Q), 2))
+        return float(np.linalg.norm(dense(Q), 2))
     start = np.random.default_rng(0).standard_normal(n)
     if not (Q @ start).any():
         return 0.0

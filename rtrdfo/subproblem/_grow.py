@@ -10,13 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from rtrdfo import projections
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Mask
 from rtrdfo.subproblem._barrier import central_path
 from rtrdfo.subproblem._bound import Estimate, prove
 from rtrdfo.subproblem._curvature import MAX_FACTORED, curvature_floor
 from rtrdfo.subproblem._guide import Guide
 from rtrdfo.subproblem._interior import Ball, inner_ball, pull_inside, restore
-from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable, to_dense
+from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable
 from rtrdfo.subproblem._problem import DEFAULT_DIM, NUMERICAL_TROUBLE, Problem, Settings, Step
 from rtrdfo.subproblem._subspace import Subspace
 
@@ -89,7 +90,7 @@ class Growth:
         is_dense = isinstance(Q, np.ndarray)
         rounds = 0 if is_dense and n <= _QUICKLY_FACTORED else _ROUNDS_BEFORE_FACTORING
         if len(self.gaps) >= rounds and (is_dense or n <= MAX_FACTORED):
-            self.problem = self.problem._replace(Q=to_dense(Q))
+            self.problem = self.problem._replace(Q=dense(Q))
             if self.floor.failure_probability:  # the entries can prove what was only estimated
                 self.floor, self.proof = curvature_floor(self.problem.Q, self.settings.rng), self.problem.no_proof()
             self.is_factored = self.floor.descent is None

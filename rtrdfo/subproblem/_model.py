@@ -65,13 +65,6 @@ def add_to_diagonal(matrix: Array, amount: Array | float) -> Array:
     return matrix
 
 
-def to_dense(matrix: Matrix) -> Array:
-    """The entries of an array, a sparse or structured matrix, or an operator."""
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    return matrix.toarray() if hasattr(matrix, "toarray") else matrix @ np.eye(matrix.shape[1])
-
-
 def scaled(matrix: Matrix, factor: float) -> Matrix:
     if isinstance(matrix, DiagonalPlusLowRank):
         return DiagonalPlusLowRank(factor * matrix.diagonal, matrix.factors, factor * matrix.core)

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
+from rtrdfo._matrices import dense, row_lengths
 from rtrdfo._types import Array, Mask, Matrix
-from rtrdfo.subproblem._model import DiagonalPlusLowRank, to_dense
+from rtrdfo.subproblem._model import DiagonalPlusLowRank
 
 # A unit row may be violated by this share of `Problem.unit`. The solvers aim at a quarter of it, so that
 # the rounding of a lift cannot spoil their answer.
@@ -203,7 +204,7 @@ def _unit_rows(blocks: list[Matrix], entries: int) -> tuple[Matrix, Array]:
         rows = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
         norms = np.sqrt(rows.multiply(rows).sum(axis=1))
     else:
-        rows = np.concatenate([to_dense(block) for block in blocks], dtype=float)
+        rows = np.concatenate([dense(block) for block in blocks], dtype=float)
         norms = row_lengths(rows)
     for i in ((norms < 1e-150) | (norms > 1e150)).nonzero()[0]:  # zero, or its squares are out of range
         norms[i] = length(rows.data[rows.indptr[i] : rows.indptr[i + 1]] if is_sparse else rows[i]) or 1.0
@@ -215,7 +216,3 @@ def _unit_rows(blocks: list[Matrix], entries: int) -> tuple[Matrix, Array]:
 
 def length(x: Array) -> float:
     return blas.dnrm2(x) if len(x) else 0.0
-
-
-def row_lengths(rows: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", rows, rows))

@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtrdfo._matrices import dense
 from rtrdfo.subproblem._ball import eigen
 from rtrdfo.subproblem._blind import solve_blindly
 from rtrdfo.subproblem._exact import solve_exactly
 from rtrdfo.subproblem._grow import Growth
 from rtrdfo.subproblem._interior import feasible_start
-from rtrdfo.subproblem._model import DiagonalPlusLowRank, scaled, to_dense
+from rtrdfo.subproblem._model import DiagonalPlusLowRank, scaled
 from rtrdfo.subproblem._problem import NUMERICAL_TROUBLE, SMALL, Problem, Settings, Status, Step, length
 
 # A dense Q has no cheap Newton step to guide the growth, so P = I stays quicker up to this size.
@@ -50,7 +51,7 @@ def solve_assembled(problem: Problem, settings: Settings) -> Step:
 def _solve_once(problem: Problem, settings: Settings) -> Step:
     n = len(problem.c)
     if not isinstance(problem.Q, DiagonalPlusLowRank) and n <= _SMALL_IF_DENSE:
-        problem = problem._replace(Q=to_dense(problem.Q))
+        problem = problem._replace(Q=dense(problem.Q))
     may_be_exact = settings.guided and n <= _AFFORDABLE and (settings.dim is None or settings.dim >= n)
     is_small = n <= (_SMALL_IF_DENSE if isinstance(problem.Q, np.ndarray) else SMALL)
     methods = [_solve_projected]
@@ -89,7 +90,7 @@ def _combine(problem: Problem, feasible: Step, other: Step, tol: float) -> Step:
 def _solve_in_full(problem: Problem, settings: Settings) -> tuple[Step, bool]:
     """The step, and whether the model is convex, so that another method might close its gap."""
     step = problem.step(*solve_exactly(problem, settings.tol), len(problem.c), settings.tol)
-    return step, step.status == "feasible" and eigen(to_dense(problem.Q))[0][0] >= 0
+    return step, step.status == "feasible" and eigen(dense(problem.Q))[0][0] >= 0
 
 
 def _solve_projected(problem: Problem, settings: Settings) -> tuple[Step, bool]:

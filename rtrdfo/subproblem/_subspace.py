@@ -5,12 +5,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from rtrdfo._matrices import row_lengths
 from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.subproblem._bound import Estimate
 from rtrdfo.subproblem._dense import solve_dense
 from rtrdfo.subproblem._face import StructuredSystem
 from rtrdfo.subproblem._model import DiagonalPlusLowRank
-from rtrdfo.subproblem._problem import AIM, Problem, length, row_lengths
+from rtrdfo.subproblem._problem import AIM, Problem, length
 
 # A direction with less than this share of its length outside the span of P is only rounding there.
 _NEW_SHARE = 1e-10

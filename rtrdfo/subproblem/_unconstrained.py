@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Matrix
 from rtrdfo.subproblem._ball import eigen, guess_multiplier, minimize_in_ball
-from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable, add_to_diagonal, congruent_core, to_dense
+from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable, add_to_diagonal, congruent_core
 from rtrdfo.subproblem._problem import DEFAULT_DIM, ROUNDING, SMALL, Step, length
 
 # Each round doubles the correct digits of the ball's multiplier, or better.
@@ -37,7 +38,7 @@ def solve_without_rows(
         value = -radius * length(c)
         free = _FreeStep(c * (-radius / length(c)), value, value, 1)
     elif n <= SMALL and (dim is None or dim >= n):
-        free = _solve_in_eigenvectors(c, to_dense(Q), radius)
+        free = _solve_in_eigenvectors(c, dense(Q), radius)
     elif isinstance(Q, np.ndarray | DiagonalPlusLowRank):
         free = _solve_in_newton_steps(c, Q, radius, tol, min(dim or DEFAULT_DIM, n))
     else:

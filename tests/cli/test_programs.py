@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import rtrdfo
-from rtrdfo.run.external import reaper, supervisor
+from rtrdfo.external import reaper, supervisor
 
 fcntl = pytest.importorskip("fcntl", reason="needs the process groups of a POSIX system")
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import OptimizeWarning
 
 import rtrdfo
-from rtrdfo.run.external.evaluations import read_evaluations
+from rtrdfo.external.evaluations import read_evaluations
 
 CLEAN = "run,b,a,stress,fun\n1,2.5,-1,0.125,7.5\n2,3,1e-3,nan,nan\n"
 

@@ -3,7 +3,7 @@ from math import inf, nan
 import numpy as np
 import pytest
 
-from rtrdfo.run.external.output import MAX_TAIL_BYTES, parse_values, read_tail
+from rtrdfo.external.output import MAX_TAIL_BYTES, parse_values, read_tail
 
 
 @pytest.mark.parametrize(

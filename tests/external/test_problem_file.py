@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rtrdfo.run.external.problem_file import read_problem
+from rtrdfo.external.problem_file import read_problem
 
 COMMAND = 'command = ["{python}", "model.py"]'
 VARIABLES = "[variables]\nwidth = { start = 1.5, lower = 0, upper = 4 }\nheight = { start = 2 }\n"

@@ -4,7 +4,7 @@ from math import inf
 import numpy as np
 import pytest
 
-from rtrdfo.run.external.variables import read_variables
+from rtrdfo.external.variables import read_variables
 
 CLEAN = "name,start,lower,upper\nlänge,1.5,-0.25,2500\nrate,1e-3,0,\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -114,7 +114,7 @@ def test_too_many_lines_are_refused(read):
 
 
 def test_too_many_variables_are_refused(read, monkeypatch):
-    monkeypatch.setattr("rtrdfo.run.external.variables.MAX_VARIABLES", 2)
+    monkeypatch.setattr("rtrdfo.external.variables.MAX_VARIABLES", 2)
     with pytest.raises(ValueError, match="line 4: the table is over the limit of 2 rows"):
         read(CLEAN + "third,1\n")
 

@@ -6,7 +6,7 @@ from tests.run.support import random_search
 @pytest.fixture
 def use_search(monkeypatch):
     """Replaces the method with a generator function of the test's own."""
-    return lambda search: monkeypatch.setattr("rtrdfo.run.course.search", search)
+    return lambda search: monkeypatch.setattr("rtrdfo.run.engine.stepper.search", search)
 
 
 @pytest.fixture

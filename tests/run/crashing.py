@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import rtrdfo
-from rtrdfo.run.store import Store
+from rtrdfo.run.storage.store import Store
 from tests.run.support import rosenbrock
 
 OPTIONS = {"seed": 0, "maxfev": 160}

@@ -16,7 +16,7 @@ import pytest
 from scipy.optimize import Bounds, NonlinearConstraint, OptimizeWarning
 
 from rtrdfo import CheckpointError, Optimizer, Status, minimize, read_history
-from rtrdfo.run.store import Store
+from rtrdfo.run.storage.store import Store
 from tests.run import crashing
 from tests.run.support import Spy, assert_same, finish, random_search, rosenbrock, sphere
 
@@ -156,8 +156,8 @@ def test_only_cheap_values_do_not_wait_for_the_disk(path, monkeypatch, simple_se
         return db
 
     monkeypatch.setattr(sqlite3, "connect", connect)
-    monkeypatch.setattr("rtrdfo.run.state.monotonic", lambda: seconds * len(spy))
-    monkeypatch.setattr("rtrdfo.run.journal.CHEAP_RUN", 1.9)
+    monkeypatch.setattr("rtrdfo.run.engine.run.monotonic", lambda: seconds * len(spy))
+    monkeypatch.setattr("rtrdfo.run.storage.journal.CHEAP_RUN", 1.9)
     run(path, spy, maxfev=8)
     finish(Optimizer(X0, checkpoint=path, maxfev=10))
     assert statements.count("PRAGMA synchronous = OFF") == unsynced
@@ -175,7 +175,7 @@ class TestDeparture:
     def test_other_search_goes_on_from_the_best_and_drops_nothing(self, path, monkeypatch, n):
         x0 = np.full(n, -3.0)
         with monkeypatch.context() as patch:
-            patch.setattr("rtrdfo.run.course.search", random_search)
+            patch.setattr("rtrdfo.run.engine.stepper.search", random_search)
             optimizer = Optimizer(x0, checkpoint=path, seed=0, maxfev=15)
             optimizer.tell(np.full(n, 0.9), sphere(np.full(n, 0.9)))
             earlier = finish(optimizer, sphere)

@@ -67,7 +67,7 @@ def test_stops_at_the_first_value_that_reaches_the_target():
 
 def test_starts_nothing_after_maxtime(monkeypatch):
     spy = Spy()
-    monkeypatch.setattr("rtrdfo.run.state.monotonic", lambda: 60.0 * len(spy))
+    monkeypatch.setattr("rtrdfo.run.engine.run.monotonic", lambda: 60.0 * len(spy))
     result = minimize(spy, X0, maxtime=200, seed=0)
     assert (result.nfev, result.status, result.success) == (4, Status.MAXTIME, False)
     assert list(result.history.seconds) == [60, 120, 180, 240]

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, OptimizeWarning, nnls
 
 from rtrdfo import Status, lp, minimize
-from rtrdfo.search import stationarity
+from rtrdfo.search.measure import stationarity
 
 
 def sphere(x):

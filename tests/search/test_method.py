@@ -7,10 +7,11 @@ import pytest
 
 from rtrdfo import Optimizer, Status, minimize
 from rtrdfo.projections import FAMILIES
-from rtrdfo.search import local, sketch
-from rtrdfo.search.curvature import Curvature
-from rtrdfo.search.diagonal import Diagonals
-from rtrdfo.search.rank import has_high_rank
+from rtrdfo.search.models.secant.curvature import Curvature
+from rtrdfo.search.models.secant.diagonal import Diagonals
+from rtrdfo.search.models.sketch import fitter as sketch
+from rtrdfo.search.models.sketch.rank import has_high_rank
+from rtrdfo.search.step import subproblem
 
 
 def quadratic(n, condition=30.0):
@@ -28,7 +29,7 @@ def hidden(n, rank):
 
 
 def test_the_step_is_the_lifted_solution_of_a_projected_subproblem(spy, record):
-    answers, fun = spy(local, "solve_unchecked"), record(quadratic(60))
+    answers, fun = spy(subproblem, "solve_unchecked"), record(quadratic(60))
     result = minimize(fun, np.zeros(60), bounds=[(-1, 1)] * 60, scale=1.0, maxfev=600, seed=0)
     assert [iteration.dim for iteration in result.history.iterations] == [answer.dim for answer in answers]
     assert all(1 <= answer.dim < 30 for answer in answers)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rtrdfo.subproblem import Ball, DiagonalPlusLowRank, fullness, gap_bound, repair, solve_unchecked
+from rtrdfo.subproblem import Ball, DiagonalPlusLowRank, fullness, gap_bound, repair
+from rtrdfo.subproblem.internal import solve_unchecked
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])

@@ -8,7 +8,8 @@ import pytest
 from scipy import sparse
 from scipy.optimize import brentq
 
-from rtrdfo.subproblem import DiagonalPlusLowRank, solve, solve_unchecked
+from rtrdfo.subproblem import DiagonalPlusLowRank, solve
+from rtrdfo.subproblem.internal import solve_unchecked
 from tests.subproblem.cases import assert_feasible, random_case, secant_model
 
 

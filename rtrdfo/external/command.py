@@ -1,0 +1,104 @@
+"""A command line with placeholders for the point."""
+
+import os
+import re
+import shlex
+import shutil
+import sys
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from rtrdfo.external.text import Names, hint
+
+POINT_FILE = "point.txt"
+_PLACEHOLDER = re.compile(r"\{(\{[^{}]*\}|[^{}]+)\}")  # {name}, or {{text}} for text in literal braces
+_BUILT_IN = ("file", "values", "here", "python")
+_SHELL_OPERATORS = {"|", "||", "&&", "&", ">", ">>", "<", "2>", "2>&1"}
+
+
+class Command:
+    """The words of a command, checked once and filled in for each evaluation.
+
+    Args:
+        words: The program and its arguments, as a list or as one string with quotes.
+        names: The variables, in order.
+        here: The absolute path of the folder that relative paths start from.
+        local: Names of files that each evaluation has in its own directory.
+    """
+
+    def __init__(self, words: str | list[str], names: Sequence[str], here: Path, local: Collection[str]) -> None:
+        words = shlex.split(words) if isinstance(words, str) else words
+        if not words:
+            raise ValueError("it is empty")
+        self._text = shlex.join(words)
+        self._names = Names(names)
+        self._here = here
+        for word in words:
+            self._check(word)
+        program = self._locate(self._fill(words[0], ["0"] * len(names), here))
+        self._words = [program, *(self._anchor(word, {POINT_FILE, *local}) for word in words[1:])]
+
+    def __str__(self) -> str:
+        return self._text
+
+    def arguments(self, values: list[str], directory: Path) -> list[str]:
+        """The command line for one point, evaluated in `directory`."""
+        arguments = self._words[:1]
+        for word in self._words[1:]:
+            arguments += values if word == "{values}" else [self._fill(word, values, directory)]
+        return arguments
+
+    def _check(self, word: str) -> None:
+        if word in _SHELL_OPERATORS:
+            raise ValueError(f"{word!r} needs a shell, and none is used; put the steps in a script and run that")
+        if "\0" in word:
+            raise ValueError(f"{word!r} contains a null character")
+        for name in _PLACEHOLDER.findall(word):
+            if name in _BUILT_IN and self._names.find(name) is not None:
+                raise ValueError(f"{{{name}}} is both a built-in placeholder and a variable; rename the variable")
+            if name.isidentifier() and name not in _BUILT_IN and self._names.find(name) is None:
+                raise ValueError(
+                    f"{{{name}}} is no placeholder (for literal braces, write {{{{{name}}}}})"
+                    + hint(name, [*_BUILT_IN, *self._names])
+                )
+
+    def _fill(self, word: str, values: list[str], directory: Path) -> str:
+        def replace(placeholder: re.Match[str]) -> str:
+            match placeholder[1]:
+                case "file":
+                    return str(directory / POINT_FILE)
+                case "values":
+                    return ",".join(values)
+                case "here":
+                    return str(self._here)
+                case "python":
+                    return sys.executable
+                case name if name.startswith("{"):
+                    return name
+                case name:
+                    index = self._names.find(name)
+                    return placeholder[0] if index is None else values[index]
+
+        return _PLACEHOLDER.sub(replace, word)
+
+    def _locate(self, program: str) -> str:
+        """The absolute path of the program, found beside the problem file or on PATH."""
+        beside = self._here / program
+        if found := shutil.which(beside) or shutil.which(program):
+            return str(Path(found).absolute())
+        if _is_file(beside):
+            raise ValueError(f"{beside} is not executable; run chmod +x on it, or name its interpreter before it")
+        raise ValueError(f"the program {program!r} is neither in {self._here} nor on PATH")
+
+    def _anchor(self, word: str, local: Collection[str]) -> str:
+        """Keeps the path of a file valid, although the program runs in another directory."""
+        if Path(word).is_absolute() or str(Path(word)) in local or not _is_file(self._here / word):
+            return word
+        return "{here}" + os.sep + word
+
+
+def _is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:  # an argument, such as a script given inline, can be too long for a path
+        return False

@@ -1,0 +1,133 @@
+"""Says what a run found, why it ended, and what to do next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from rtrdfo._types import Array
+from rtrdfo.run.engine.run import Run
+from rtrdfo.run.status import Status
+from rtrdfo.search.protocol import Problem
+
+LISTED = 10  # conflicting rows or bounds that a message names
+
+# What happened, and what to do about it.
+MESSAGES = {
+    Status.CONVERGED: ("converged", ""),
+    Status.TARGET: ("reached the target of {target:g}", ""),
+    Status.MAXFEV: ("stopped at the budget of {maxfev} before converging", "raise maxfev and {go_on}"),
+    Status.MAXTIME: ("stopped at the time limit of {maxtime:g} s before converging", "to go on, {go_on}"),
+    Status.STALLED: (
+        "stalled with no evidence of a minimum",
+        "try another x0 or scale, or noisy=True if repeated evaluations differ",
+    ),
+    Status.FLAT: (
+        "every evaluation gave the same value",
+        "check that the objective depends on x, or try another x0 or a larger scale",
+    ),
+    Status.UNBOUNDED: ("the objective seems to be unbounded below", "check its sign, or add bounds"),
+    Status.ALL_FAILED: (
+        "every evaluation failed with a NaN or infinite value",
+        "check the objective and the constraints at x0",
+    ),
+    Status.INFEASIBLE: (
+        "found no point that meets the nonlinear constraints",
+        "check that they can be met, or try another x0 or a larger ctol",
+    ),
+    Status.CALLBACK: ("stopped by the callback, which raised StopIteration", ""),
+    Status.INTERRUPTED: ("interrupted by Ctrl-C after {nfev}", "to go on, {go_on}"),
+    Status.ERROR: ("stopped by an exception after {nfev}", "remove its cause and {go_on}"),
+    Status.RUNNING: ("still running after {nfev}", "ask for more points"),
+}
+
+
+def summarize(run: Run) -> OptimizeResult:
+    x, fun, violation = run.answer()
+    status = _status(run, violation)
+    result = OptimizeResult(
+        x=x.copy(),
+        fun=fun,
+        nfev=run.nfev,
+        nit=len(run.record.iterations),
+        success=status in (Status.CONVERGED, Status.TARGET),
+        status=status,
+        message=_describe_conflict(run, *run.conflict) if run.conflict else _describe(run, status, violation),
+        maxcv=_linear_violation(run.settings.problem, x),
+        seed=run.settings.seed,
+        history=run.record.history(),
+    )
+    if run.settings.nonlinear and not run.conflict:
+        result.maxcv = float(np.maximum(result.maxcv, violation))
+    if run.conflict:
+        result.conflicting_rows = [run.settings.row_origins[row] for row in run.conflict[0]]
+        result.conflicting_bounds = run.conflict[1]
+    return result
+
+
+def _status(run: Run, violation: float) -> Status:
+    stop = run.stepper.stop if run.started else None
+    if run.halt not in (None, Status.MAXTIME):
+        return run.halt
+    if not run.done:
+        return Status.RUNNING
+    if run.record.best is None:
+        return Status.ALL_FAILED
+    feasible = violation <= run.record.ctol
+    # The search's verdict does not cover a better point that it has yet to see.
+    informed = run.settings.options.noisy or run.record[run.record.best.row].batch < run.batch
+    if stop:
+        status = Status[stop.reason.name]
+        if not feasible:
+            return Status.INFEASIBLE
+        outdated = status in (Status.INFEASIBLE, Status.ALL_FAILED) or (status is Status.CONVERGED and not informed)
+        return Status.STALLED if outdated else status
+    if feasible and informed and run.started and run.stepper.link.converged:
+        return Status.CONVERGED
+    return Status.MAXFEV if run.nfev >= run.settings.maxfev else Status.MAXTIME
+
+
+def _describe(run: Run, status: Status, violation: float) -> str:
+    settings = run.settings
+    stop = run.stepper.stop if run.started else None
+    go_on = f"resume from {run.checkpoint}" if run.checkpoint else "start again from result.x"
+    facts = {"maxtime": settings.maxtime, "target": settings.target, "go_on": go_on}
+    facts |= {"nfev": _evaluations(run.nfev), "maxfev": _evaluations(settings.maxfev)}
+    event, advice = (text.format(**facts) for text in MESSAGES[status])
+    if stop and stop.detail and status.name == stop.reason.name:
+        event += f": {stop.detail}"
+    elif status is Status.CONVERGED and not stop:
+        event += f", and restarts found nothing better within {'maxtime' if run.halt else 'maxfev'}"
+    clauses = [event]
+    if violation > run.record.ctol:
+        clauses.append(f"x is the least infeasible point, and violates a constraint by {violation:.3g}")
+    clauses.append(advice)
+    if run.started and (noise := run.stepper.link.noise) > 0:
+        consequence = "fun is an estimate" if settings.options.noisy else "fun may be a lucky one; consider noisy=True"
+        clauses.append(f"the values carry noise of about {noise:.2g}, so {consequence}")
+    return "; ".join(filter(None, clauses))
+
+
+def _evaluations(count: int) -> str:
+    return f"{count} evaluation{'' if count == 1 else 's'}"
+
+
+def _describe_conflict(run: Run, rows: list[int], variables: list[int]) -> str:
+    origins = [run.settings.row_origins[row] for row in rows]
+    parties = _list([f"row {row} of constraints[{position}]" for position, row in origins])
+    if variables:
+        parties += f" and the bounds of {_list([f'x[{variable}]' for variable in variables])}"
+    return f"infeasible: no point satisfies {parties}, so nothing was evaluated; relax or remove one of these"
+
+
+def _list(items: Sequence[str]) -> str:
+    return ", ".join(items[:LISTED]) + (f" ({len(items) - LISTED} more)" if len(items) > LISTED else "")
+
+
+def _linear_violation(problem: Problem, x: Array) -> float:
+    with np.errstate(all="ignore"):
+        product = problem.rows @ x
+        excesses = (problem.lower - x, x - problem.upper, problem.row_lower - product, product - problem.row_upper)
+    return max(float(np.nanmax(excess, initial=0.0)) for excess in excesses)

@@ -1,1 +1,0 @@
-"""Problems whose objective is a program, and the files that describe them."""

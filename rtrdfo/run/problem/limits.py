@@ -1,0 +1,124 @@
+"""Reads bounds and constraints in SciPy's forms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from rtrdfo._checks import as_matrix, as_vector
+from rtrdfo._matrices import stack
+from rtrdfo._types import Array, Matrix
+from rtrdfo._warn import warn
+
+
+class Linear(NamedTuple):
+    """`lower <= rows @ x <= upper`, given as `constraints[position]`."""
+
+    position: int
+    rows: Matrix
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Nonlinear:
+    """`lower <= fun(x, *args) <= upper`, given as `constraints[position]`. Limits of one entry suit any length."""
+
+    position: int
+    fun: Callable[..., Any] | None  # None where the values come with the objective's
+    args: tuple[Any, ...]
+    lower: Array
+    upper: Array
+
+
+def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+    if bounds is None:
+        return np.full(n, -np.inf), np.full(n, np.inf)
+    if isinstance(bounds, Bounds):
+        return _read_limits("bounds", bounds.lb, bounds.ub, n)
+    if isinstance(bounds, str) or not isinstance(bounds, Iterable):
+        raise TypeError(f"bounds: expected scipy.optimize.Bounds or (low, high) pairs, got {bounds!r:.80}")
+    pairs = list(bounds)
+    hint = "give one (low, high) pair for each variable, or Bounds(low, high) for all"
+    for i, pair in enumerate(pairs):
+        if not isinstance(pair, tuple | list | np.ndarray) or getattr(pair, "ndim", 1) != 1 or len(pair) != 2:
+            raise ValueError(f"bounds[{i}] is {pair!r:.80}; {hint}")
+    if len(pairs) != n:
+        raise ValueError(f"bounds: has length {len(pairs)}, but x0 has length {n}; {hint}")
+    return _read_limits("bounds", [pair[0] for pair in pairs], [pair[1] for pair in pairs], n)
+
+
+def read_constraints(constraints: Any, n: int) -> tuple[list[Linear], list[Nonlinear]]:
+    if constraints is None:
+        constraints = ()
+    elif isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
+        constraints = [constraints]
+    read = [_read_constraint(constraint, position, n) for position, constraint in enumerate(constraints)]
+    return [c for c in read if isinstance(c, Linear)], [c for c in read if isinstance(c, Nonlinear)]
+
+
+def join_linear(linear: list[Linear], n: int) -> tuple[Matrix, Array, Array]:
+    """All linear constraints as one matrix, which is sparse if any of them is, and its limits."""
+    if not linear:
+        return np.empty((0, n)), np.empty(0), np.empty(0)
+    rows = stack([c.rows for c in linear]).copy()
+    return rows, np.concatenate([c.lower for c in linear]), np.concatenate([c.upper for c in linear])
+
+
+def _read_constraint(constraint: Any, position: int, n: int) -> Linear | Nonlinear:
+    name = f"constraints[{position}]"
+    if isinstance(constraint, LinearConstraint):
+        rows = as_matrix(f"{name}.A", constraint.A, columns=n)
+        return Linear(position, rows, *_read_limits(name, constraint.lb, constraint.ub, rows.shape[0]))
+    if isinstance(constraint, NonlinearConstraint):
+        if constraint.fun is not None and not callable(constraint.fun):
+            raise TypeError(f"{name}.fun: expected a function, got {constraint.fun!r:.80}")
+        if np.any(constraint.keep_feasible):
+            warn(f"{name}: keep_feasible is ignored; only bounds and linear constraints hold at every evaluation")
+        return Nonlinear(position, constraint.fun, (), *_read_limits(name, constraint.lb, constraint.ub))
+    if isinstance(constraint, Mapping):
+        return _read_dict(constraint, position)
+    raise TypeError(f"{name}: expected a LinearConstraint, a NonlinearConstraint or a dict, got {constraint!r:.80}")
+
+
+def _read_dict(constraint: Mapping[str, Any], position: int) -> Nonlinear:
+    name = f"constraints[{position}]"
+    for key in constraint:
+        if key not in ("type", "fun", "args", "jac"):
+            raise ValueError(f"{name}: unknown key {key!r}; the keys are 'type', 'fun', 'args' and 'jac'")
+    kind, fun = constraint.get("type"), constraint.get("fun")
+    upper = {"eq": 0.0, "ineq": np.inf}.get(str(kind).lower())
+    if upper is None:
+        raise ValueError(f"{name}['type']: expected 'eq' or 'ineq', got {kind!r}")
+    if not callable(fun):
+        raise TypeError(f"{name}['fun']: expected a function, got {fun!r:.80}")
+    args = constraint.get("args", ())
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    return Nonlinear(position, fun, args, np.zeros(1), np.full(1, upper))
+
+
+def _read_limits(name: str, lower: Any, upper: Any, size: int | None = None) -> tuple[Array, Array]:
+    """Two new vectors of one length. A single entry stands for all, and None for no limit."""
+    low = as_vector(f"{name}: lower", _without_none(lower, -np.inf), allow_infinite=True)
+    high = as_vector(f"{name}: upper", _without_none(upper, np.inf), allow_infinite=True)
+    if size is None:
+        size = high.size if low.size == 1 else low.size
+    for side, limit in (("lower", low), ("upper", high)):
+        if limit.size not in (1, size):
+            raise ValueError(f"{name}: {side} has length {limit.size}, but {size} is expected")
+    low, high = np.broadcast_to(low, size).copy(), np.broadcast_to(high, size).copy()
+    for i in np.flatnonzero(low > high)[:1]:
+        raise ValueError(f"{name}: lower[{i}] = {low[i]} is above upper[{i}] = {high[i]}")
+    for i in np.flatnonzero((low == np.inf) | (high == -np.inf))[:1]:
+        raise ValueError(f"{name}: no number lies between lower[{i}] = {low[i]} and upper[{i}] = {high[i]}")
+    return low, high
+
+
+def _without_none(limit: Any, missing: float) -> Any:
+    if isinstance(limit, list | tuple) or (isinstance(limit, np.ndarray) and limit.dtype == object):
+        return [missing if entry is None else entry for entry in limit]
+    return missing if limit is None else limit

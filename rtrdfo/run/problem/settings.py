@@ -1,0 +1,103 @@
+"""Checks the problem and the options that `minimize` and `Optimizer` share."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtrdfo._checks import as_count, as_positive, as_vector
+from rtrdfo._types import Array, Seed
+from rtrdfo.projections import FAMILIES
+from rtrdfo.run.problem.limits import Nonlinear, join_linear, read_bounds, read_constraints
+from rtrdfo.search.protocol import Options, Problem
+
+GRADIENTS_BY_DEFAULT = 500  # the default budget, in units of n + 1 evaluations
+UNLIMITED = 2**53  # stands for maxfev=inf: the largest count that a float holds exactly
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What is to be solved, how, and for how long."""
+
+    problem: Problem
+    row_origins: Sequence[tuple[int, int]]  # for each row of the problem: the position of its constraint, and its row
+    nonlinear: Sequence[Nonlinear]
+    options: Options
+    maxfev: int
+    maxtime: float
+    target: float
+    seed: int
+    seed_was_drawn: bool  # and so gives way to a journal's
+
+
+def check_settings(
+    x0: Any, bounds: Any, constraints: Any, maxfev: Any, maxtime: Any, target: Any, seed: Seed, **options: Any
+) -> Settings:
+    start = as_vector("x0", x0).copy()
+    n = start.size
+    if not n:
+        raise ValueError("x0: is empty; give a start for at least one variable")
+    linear, nonlinear = read_constraints(constraints, n)
+    return Settings(
+        Problem(start, *read_bounds(bounds, n), *join_linear(linear, n)),
+        [(constraint.position, row) for constraint in linear for row in range(constraint.lower.size)],
+        nonlinear,
+        _check_options(n, **options),
+        _check_budget(maxfev, n),
+        math.inf if maxtime is None else as_positive("maxtime", maxtime, allow_zero=True, allow_infinite=True),
+        -math.inf if target is None else float(as_vector("target", target, 1, allow_infinite=True)[0]),
+        *_check_seed(seed),
+    )
+
+
+def as_flag(name: str, value: object) -> bool:
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        raise TypeError(f"{name}: expected True or False, got {value!r:.80}")
+    return bool(value)
+
+
+def _check_options(n: int, *, model: Any, projection: Any, dim: Any, scale: Any, **rest: Any) -> Options:
+    checked: dict[str, Any] = {name: as_flag(name, rest[name]) for name in ("guided", "noisy", "restarts")}
+    checked |= {name: as_positive(name, rest[name], allow_zero=True) for name in ("xtol", "ftol", "ctol")}
+    return Options(
+        model=_as_choice("model", model, ("quadratic", "linear")),
+        projection=_as_choice("projection", projection, FAMILIES),
+        dim=None if dim is None else as_count("dim", dim),
+        scale=None if scale is None else _check_scale(scale, n),
+        **checked,
+    )
+
+
+def _as_choice(name: str, value: Any, choices: Sequence[str]) -> Any:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name}: expected one of {', '.join(map(repr, choices))}, got {value!r:.80}")
+    return value
+
+
+def _check_scale(scale: Any, n: int) -> Array:
+    lengths = as_vector("scale", scale)
+    if lengths.size not in (1, n):
+        raise ValueError(f"scale: has length {lengths.size}, but x0 has length {n}")
+    for i in np.flatnonzero(lengths <= 0)[:1]:
+        raise ValueError(f"scale[{i}]: must be positive, got {lengths[i]}")
+    return np.broadcast_to(lengths, n).copy()
+
+
+def _check_budget(maxfev: Any, n: int) -> int:
+    if maxfev is None:
+        return GRADIENTS_BY_DEFAULT * (n + 1)
+    if isinstance(maxfev, float | np.floating) and (maxfev == math.inf or float(maxfev).is_integer()):
+        maxfev = int(min(float(maxfev), UNLIMITED))
+    return min(as_count("maxfev", maxfev), UNLIMITED)
+
+
+def _check_seed(seed: Seed) -> tuple[int, bool]:
+    """A replay needs the seed as a number, so one is drawn unless one is given."""
+    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence | np.random.RandomState):
+        return int(np.random.default_rng(seed).integers(2**63)), True
+    return as_count("seed", seed, least=0), False

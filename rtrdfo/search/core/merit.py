@@ -1,0 +1,42 @@
+"""One number that weighs the objective against the nonlinear constraints."""
+
+import numpy as np
+
+from rtrdfo._types import Array
+from rtrdfo.search.core.oracle import Oracle
+
+MARGIN = 1.5  # an exact penalty must exceed the multipliers
+DECAY = 0.5  # a penalty far above its need makes steps along a curved constraint creep
+
+
+class Merit:
+    """The objective plus `penalty` times the length of the weighted violations. A failed point is infinitely bad."""
+
+    def __init__(self, oracle: Oracle, constraints: int) -> None:
+        self._oracle = oracle
+        self.weights = np.ones(constraints)
+        self.penalty = 1.0
+        self._steepness: Array | None = None
+
+    def __call__(self, values: Array) -> float:
+        value = float(values[0]) + (self.penalty * self.violation(values) if values.size > 1 else 0.0)
+        return value if value == value else np.inf
+
+    def violation(self, values: Array) -> float:
+        return float(np.linalg.norm(self.weights * self._oracle.violations(values)))
+
+    def reweigh(self, jacobian: Array) -> None:
+        """Make each weighted violation about the distance to its constraint. Slow change keeps the merit steady."""
+        steepness = np.linalg.norm(jacobian, axis=1)
+        if self._steepness is None:
+            self._steepness, self.penalty = np.where(steepness > 0, steepness, 1.0), 0.0
+        else:
+            self._steepness = np.maximum(steepness, 0.9 * self._steepness)
+        self.weights = 1 / self._steepness
+
+    def adapt(self, multipliers: Array, rise: float, repair: float, floor: float) -> None:
+        """Set the penalty so that a step that raises the objective by `rise` is worth its `repair` of the violation."""
+        need = max(MARGIN * float(np.linalg.norm(multipliers / self.weights)), floor)
+        if repair > 0:
+            need = max(need, 2 * rise / repair)
+        self.penalty = max(need, need + DECAY * (self.penalty - need))

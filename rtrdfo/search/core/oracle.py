@@ -1,0 +1,141 @@
+"""The one gate through which every point passes on its way to being evaluated."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rtrdfo._types import Array
+from rtrdfo.membership import PointIndex
+from rtrdfo.search.protocol import Batch, Link, Search, Values
+from rtrdfo.search.space.region import Region
+
+# Users mark a failure with a huge number as often as with NaN.
+HUGE = 1e100
+CLIFF = 1e10  # times every earlier value, and at least this
+KEPT_NUMBERS = 50_000  # coordinates of past points that are kept for reuse
+
+
+class Point(NamedTuple):
+    """An evaluated point. `values` holds the objective, the inequalities and the equalities: all NaN if it failed."""
+
+    z: Array
+    values: Array
+
+    @property
+    def fun(self) -> float:
+        return float(self.values[0])
+
+    @property
+    def failed(self) -> bool:
+        return math.isnan(self.values[0])
+
+
+class Oracle:
+    """Counts evaluations, marks the failed ones, spares repeated ones, and remembers the best."""
+
+    def __init__(self, region: Region, link: Link, ctol: float) -> None:
+        self.region, self.link, self.ctol = region, link, ctol
+        self.nfev = 0
+        self.inequalities = 0
+        self.best: Point | None = None  # the least value among points that meet the nonlinear constraints
+        self.least, self.greatest = math.inf, -math.inf  # over all points that did not fail
+        self.recent: deque[Point] = deque(maxlen=max(2, KEPT_NUMBERS // max(region.n, 30)))
+        self._index = PointIndex(max(region.n, 1), keep_points=False, seed=0)
+        self._known: dict[int, Array] = {}
+        self._settled: float | None = None
+
+    @property
+    def remaining(self) -> int:
+        return self.link.maxfev - self.nfev
+
+    def violations(self, values: Array) -> Array:
+        """How far each nonlinear constraint is from being met, along the last axis."""
+        excess = values[..., 1:].copy()
+        excess[..., : self.inequalities] = np.maximum(excess[..., : self.inequalities], 0)
+        return np.abs(excess)
+
+    def maxcv(self, values: Array) -> float:
+        return float(self.violations(values).max()) if values.size > 1 else 0.0
+
+    def sample(self, size: int, build: Callable[[int], Array]) -> Search[Array]:
+        """One row of values for each point that `build` makes in the user's variables. They must be feasible."""
+        sent = yield Batch(size, build)
+        self.nfev += size
+        return self._receive(sent, lambda i: self.region.to_search(build(i)))
+
+    def evaluate(self, points: Sequence[Array], again: bool = False) -> Search[list[Point]]:
+        """Evaluate feasible points. Unless `again`, one that was evaluated before gets its earlier values."""
+        numbers = [self._index.add(z) if z.size else 0 for z in points]
+        if again:
+            rows = yield from self.sample(len(points), lambda i: self.region.to_user(points[i]))
+            self._known.update(zip(numbers, rows, strict=True))
+            return [Point(*pair) for pair in zip(points, rows, strict=True)]
+        if new := {k: z for k, z in zip(numbers, points, strict=True) if k not in self._known}:
+            fresh = list(new.values())
+            rows = yield from self.sample(len(fresh), lambda i: self.region.to_user(fresh[i]))
+            self._known.update(zip(new, rows, strict=True))
+            self.recent.extend(map(Point, fresh, rows))
+        return [Point(z, self._known[k]) for k, z in zip(numbers, points, strict=True)]
+
+    def step(self, origin: Array, steps: Sequence[Array] | Array) -> Search[list[Point]]:
+        """Evaluate the feasible point nearest to each step from `origin`."""
+        return (yield from self.evaluate([self.region.move(origin, step) for step in steps]))
+
+    def forget(self, points: Sequence[Point]) -> None:
+        """Keep these points out of later fits."""
+        kept = (point for point in self.recent if all(point.z is not other.z for other in points))
+        self.recent = deque(kept, self.recent.maxlen)
+
+    def take_offered(self) -> list[Point]:
+        """Record the points that were evaluated elsewhere since the last call, and return those that did not fail."""
+        points = []
+        for x, sent in self.link.offered:
+            z = self.region.to_search(x)
+            points.append(Point(z, self._receive(sent, lambda _, z=z: z)[0]))  # type: ignore[misc]
+            self._known[self._index.add(z)] = points[-1].values
+        self.link.offered.clear()
+        self.recent.extend(points)
+        return [point for point in points if not point.failed]
+
+    def settle(self, value: float | None) -> None:
+        """Claim convergence until a value below this one is seen. None withdraws the claim."""
+        self._settled, self.link.converged = value, value is not None
+
+    def change_coordinates(self, factors: Array) -> None:
+        """Multiply every remembered z by `factors`, after the region has changed its units."""
+        points = [Point(point.z * factors, point.values) for point in self.recent]
+        self.recent = deque(points, self.recent.maxlen)
+        self._index = PointIndex(self.region.n, keep_points=False, seed=0)
+        self._known = {self._index.add(point.z): point.values for point in points}
+        self.best = self.best and Point(self.best.z * factors, self.best.values)
+
+    def _receive(self, sent: Values, locate: Callable[[int], Array]) -> Array:
+        rows = np.concatenate([sent.fun[:, None], sent.inequalities, sent.equalities], axis=1)
+        self.inequalities = sent.inequalities.shape[1]
+        fun = rows[:, 0]
+        sound = np.isfinite(fun) & (np.abs(rows[:, 1:]) < HUGE).all(axis=1)
+        if not (fun < CLIFF * max(-self.least, self.greatest)).all():
+            sound &= fun < self._ceiling(fun[sound])
+        if not sound.all():
+            rows[~sound] = np.nan
+            if not sound.any():
+                return rows
+        self.least, self.greatest = min(self.least, fun[sound].min()), max(self.greatest, fun[sound].max())
+        if rows.shape[1] > 1:
+            sound &= self.violations(rows).max(axis=1) <= self.ctol
+        i = int(np.where(sound, fun, np.inf).argmin())
+        if sound[i] and (self.best is None or fun[i] < self.best.fun):
+            self.best = Point(locate(i), rows[i])
+            if self._settled is not None and fun[i] < self._settled:
+                self.settle(None)
+        return rows
+
+    def _ceiling(self, fun: Array) -> float:
+        """The value from which one of these marks a failure. A lone first value may be near 0 by chance."""
+        usual = max(-self.least, self.greatest, 0.0)
+        if self.least >= self.greatest and fun.size:
+            usual = max(usual, float(np.quantile(np.abs(fun), 0.25, method="lower")))
+        return min(CLIFF * max(usual, 1.0), HUGE) if 0 < usual < HUGE else HUGE

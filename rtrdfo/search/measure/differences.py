@@ -1,0 +1,131 @@
+"""Slopes and curvatures from probes that never leave the region."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rtrdfo._types import Array, Indices
+from rtrdfo.search.core.oracle import Oracle, Point
+from rtrdfo.search.core.state import State, norm
+from rtrdfo.search.protocol import Search
+from rtrdfo.search.space.region import Region
+
+FARTHEST_SHIFT = 30.0  # widths a variable; the slopes at a base farther away say little about the centre
+
+Place = Callable[[int, float], Array]  # the point at an offset along a direction, in the user's variables
+
+
+class Differences(NamedTuple):
+    """One entry for each direction, NaN where it could not be measured."""
+
+    slopes: Array  # with a column for the objective, and one for each constraint
+    bends: Array  # second derivatives, in the same columns
+    offsets: Array  # how far the probes went
+
+    @property
+    def curvatures(self) -> Array:
+        return self.bends[:, 0]
+
+
+def probe_axes(
+    state: State, axes: Indices, widths: Array, two_sided: bool, curvatures: Array | float = 0.0
+) -> Search[Differences]:
+    """Probe single variables of a box. One-sided slopes are corrected for the expected `curvatures`."""
+    region, z = state.region, state.centre.z
+    x, columns = region.to_user(z), region.free[axes].tolist()
+    starts, lows, highs, units = (v[axes].tolist() for v in (z, region.lower, region.upper, region.unit))
+
+    def place(i: int, offset: float) -> Array:
+        point, end = x.copy(), starts[i] + offset
+        point[columns[i]] = units[i] * (lows[i] if end < lows[i] else highs[i] if end > highs[i] else end)
+        return point
+
+    widths = (z[axes] + widths) - z[axes]  # a width that rounding does not change
+    rooms = region.upper[axes] - z[axes], z[axes] - region.lower[axes]
+    return (yield from _differences(state.oracle, state.centre, place, rooms, widths, two_sided, curvatures))
+
+
+def probe_lines(
+    state: State,
+    base: Point,
+    direction: Callable[[int], Array],
+    widths: Array,
+    two_sided: bool,
+    curvatures: Array | float = 0.0,
+) -> Search[Differences]:
+    """Probe along directions of length at most 1 that lie along the hull. They are built only when needed."""
+    region, z = state.region, base.z
+
+    def place(i: int, offset: float) -> Array:
+        return region.to_user(region.clip(z + offset * direction(i)))
+
+    if region.clearance(z) >= widths.max():
+        rooms = widths, widths
+    else:
+        rooms = tuple(np.array([region.room(z, direction(i)) for i in range(widths.size)]).T)
+    return (yield from _differences(state.oracle, base, place, rooms, widths, two_sided, curvatures))
+
+
+def make_room(state: State, width: float) -> Search[Point]:
+    """The centre, or if it is on the boundary, a point near it from which every direction can be probed."""
+    region, centre = state.region, state.centre
+    if region.clearance(centre.z) >= width:
+        return centre
+    state.fullness = region.ball_near(centre.z)[1]
+    (base,) = yield from state.oracle.step(centre.z, [shift_inward(region, centre.z, width)])
+    return centre if base.failed else base
+
+
+def shift_inward(region: Region, z: Array, width: float) -> Array:
+    """By convexity, going the share t of the way to the centre of a ball of radius r leaves a ball of radius t r."""
+    middle, fullness = region.ball_near(z)
+    if not (distance := norm(middle - z)) or not fullness:
+        return np.zeros(z.size)
+    return min(1.0, 1.01 * width / fullness, FARTHEST_SHIFT * width * z.size**0.5 / distance) * (middle - z)
+
+
+def _differences(
+    oracle: Oracle,
+    base: Point,
+    place: Place,
+    rooms: tuple[Array, ...],
+    widths: Array,
+    two_sided: bool,
+    curvatures: Array | float,
+) -> Search[Differences]:
+    ahead, behind = rooms
+    forward = (ahead >= widths) | (ahead >= behind)
+    sign, more, less = np.where(forward, 1.0, -1.0), np.where(forward, ahead, behind), np.where(forward, behind, ahead)
+    first = sign * np.minimum(widths, more)
+    mirrored = less >= np.abs(first) / 3
+    if two_sided:
+        first = np.where(mirrored, sign * np.minimum(np.abs(first), less), first)
+        second = np.where(mirrored, -first, first / 2)
+        rises = yield from _rises(oracle, base, place, np.concatenate([first, second]), first.size)
+        near, far = rises[: first.size] / first[:, None], rises[first.size :] / second[:, None]
+        bends = 2 * (near - far) / (first - second)[:, None]
+        slopes = near - bends * first[:, None] / 2
+    else:
+        near = slopes = (yield from _rises(oracle, base, place, first, first.size)) / first[:, None]
+        bends, second, far = np.full(near.shape, np.nan), first, near
+    offsets = first
+    if (failed := np.isnan(near[:, 0])).any():
+        if not two_sided:
+            second = np.where(failed, np.where(mirrored, -sign * np.minimum(widths, less), first / 2), 0.0)
+            far = (yield from _rises(oracle, base, place, second, first.size)) / second[:, None]
+        near, offsets = np.where(failed[:, None], far, near), np.where(failed, second, first)
+    lone = np.isnan(bends[:, 0])
+    slopes[lone] = near[lone]
+    slopes[:, 0] -= np.where(lone, curvatures * offsets / 2, 0.0)
+    return Differences(slopes, bends, np.abs(offsets))
+
+
+def _rises(oracle: Oracle, base: Point, place: Place, offsets: Array, count: int) -> Search[Array]:
+    """The change of the values at each offset; offset i is along direction i % count. Zero offsets are left out."""
+    chosen = np.flatnonzero(offsets)
+    lines, lengths = (chosen % count).tolist(), offsets[chosen].tolist()
+    rises = np.full((offsets.size, base.values.size), np.nan)
+    if lines:
+        rises[chosen] = (yield from oracle.sample(len(lines), lambda i: place(lines[i], lengths[i]))) - base.values
+    return rises

@@ -1,0 +1,175 @@
+"""Surrogates for few variables: the quadratic that changes least while it follows the nearest past points."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from rtrdfo._types import Array
+from rtrdfo.search.core.state import POOR, Fitter, Outcome, Proposal, State, Surrogate, norm
+from rtrdfo.search.measure.stationarity import ACTIVE, is_stationary
+from rtrdfo.search.measure.unit_checks import MINUTE, shorten_units
+from rtrdfo.search.models.interpolation.design import lay_design, lay_simplex
+from rtrdfo.search.protocol import Reason, Search, Stop
+
+# Prior variances of the linear, quadratic, cubic and quartic terms of the change, at the distance of the near points.
+# The last two absorb what far points would otherwise force on the quadratic.
+LINEAR, CUBIC, QUARTIC = 1e4, 0.03, 2e-3
+NUGGET = 1e-9  # the prior variance of all higher terms
+METRIC_POWER = 0.35  # distances are measured in this power of the Hessian
+METRIC_FLOOR = 1e-6  # of its largest eigenvalue
+RADIUS_POWER = 0.2  # the trust region is shaped by this power of the Hessian's diagonal
+CREEP = 10  # minute steps for each dimension, after which the units are in doubt
+RESUME = 1e-3  # the radius with which a descent goes on, if probes refute its end
+POINTS = 5  # in a fit, for each dimension
+OUTLIER = 1e4  # a point that rises this many times as steeply as is typical is as good as ignored
+SLOPED = 0.1  # the share of the slope that counts as typical
+
+
+class Interpolation:
+    def __init__(self, state: State) -> None:
+        n, rows = state.region.n, 1 + state.constraints
+        self._z = state.centre.z  # where the slopes belong
+        self._slopes, self._hessians = np.zeros((rows, n)), np.zeros((rows, n, n))
+        self._stretch = np.eye(n)
+        self._metric = np.ones(n)
+        self._doubts: list[Array] = []  # points to evaluate before the next fit
+        self._covariance: tuple[Array, Array, float] | None = None
+        self._started = False
+        self._confirmed = np.inf  # the merit where the slopes were last probed
+        self._idle = self._creeping = 0
+
+    def fit(self, state: State) -> Search[Surrogate]:
+        if not self._started:
+            self._started = True
+            yield from lay_design(state)
+        elif self._doubts:
+            for point in (yield from state.oracle.evaluate(self._doubts)):
+                # A centre beyond a wall would carry the wall with it, and creep.
+                if all(normal @ point.z <= limit for normal, limit in state.walls):
+                    state.adopt(point)
+            self._doubts = []
+        self._interpolate(state)
+        hessians = self._hessians
+        hessian = hessians[0] + np.tensordot(state.multipliers, hessians[1:], 1) if state.constraints else hessians[0]
+        self._update_metrics(hessian)
+        bends = (lambda s: hessians[1:] @ s @ s / 2) if state.constraints else None
+        return Surrogate(self._slopes, hessian / 2, self._metric, bends, dear=False)
+
+    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
+        self._creeping += state.radius < MINUTE
+        if self._creeping > CREEP * state.region.dimension:
+            self._creeping = 0
+            if (yield from shorten_units(state)):
+                return Interpolation(state)
+        if not self._take_stock(state, proposal, outcome):
+            return self
+        return (yield from self._confirm(state))
+
+    def _take_stock(self, state: State, proposal: Proposal, outcome: Outcome) -> bool:
+        """After a poor step, refits and chooses the doubts. Returns whether the descent looks converged."""
+        useful = outcome.gain > state.negligible
+        if outcome.ratio > POOR and useful and state.radius > state.resolution:
+            self._idle = 0
+            return False
+        if state.radius <= state.resolution:
+            return True
+        if outcome.point.z is not self._z or proposal.gain > 0:
+            self._interpolate(state)
+        self._doubts = self._find_doubts(state, state.link.width)
+        if proposal.gain <= state.negligible and state.radius < 1e-3 and is_stationary(state, self._slopes):
+            return True
+        if not self._doubts and proposal.gain <= state.negligible:
+            self._idle += 1
+            return self._idle > 2 and state.radius < 1e-4
+        return False
+
+    def _confirm(self, state: State) -> Search[Fitter | Stop]:
+        """Steps along a face say nothing of the slope across it. So on a face, the verdict rests on probes."""
+        region, z, merit = state.region, state.centre.z, state.merit(state.centre.values)
+        is_pressed = region.clearance(z) <= ACTIVE * (1 + norm(z)) or state.multipliers.any()
+        is_new = self._confirmed - merit > max(100 * state.negligible, state.leeway)
+        if not (is_pressed and is_new and state.feasible) or state.walls:
+            return Stop(Reason.CONVERGED)
+        self._confirmed = merit
+        yield from lay_simplex(state)
+        self._interpolate(state)
+        if is_stationary(state, self._slopes):
+            return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
+        self._doubts, self._idle = [], 0
+        state.radius = max(state.radius, RESUME)
+        return self
+
+    def _interpolate(self, state: State) -> None:
+        """Kriging of what the last quadratic misses, under a polynomial kernel."""
+        z, values = state.centre
+        self._slopes = self._slopes + self._hessians @ (z - self._z)
+        self._z, k = z, state.region.dimension
+        points = [point for point in list(state.oracle.recent)[-40 * k - 40 :] if point.z is not z and not point.failed]
+        self._covariance = None
+        if not points:
+            return
+        steps = np.array([point.z for point in points]) - z
+        scaled = steps @ self._stretch
+        squares = np.einsum("ij,ij->i", scaled, scaled)
+        near = np.argsort(squares)[np.count_nonzero(squares == 0) :][: POINTS * k + 4]
+        if not near.size:
+            return
+        unit = np.sqrt(squares[near[min(2 * k, near.size) - 1]])
+        steps, scaled, squares = steps[near], scaled[near] / unit, squares[near] / unit**2
+        rises = np.array([points[i].values for i in near]) - values
+        misses = rises - steps @ self._slopes.T - np.einsum("kij,ij->ik", steps @ self._hessians, steps) / 2
+        gram = scaled @ scaled.T
+        kernel = gram * (LINEAR + gram * (1 + gram * (CUBIC + QUARTIC * gram)))
+        variances = NUGGET * (squares**3 + squares**5) + 1e-14 * kernel.diagonal()
+        if (typical := np.median(np.abs(rises[:, 0]) / squares)) > 0:
+            # A short step off a face rises far more steeply than those along it, and is no outlier for that.
+            usual = typical * squares + SLOPED * norm(self._slopes[0]) * np.linalg.norm(steps, axis=1)
+            variances = variances + kernel.diagonal() * (rises[:, 0] / (OUTLIER * usual)) ** 4
+        # Without the error of the values, two points that differ by rounding alone would dictate the slope.
+        change = float(np.median(np.abs(misses[:, 0]) / squares))
+        variances += LINEAR * (1e-14 * norm(z) / unit) ** 2 + (min(state.error / change, 1e3) ** 2 if change else 0.0)
+        kernel.flat[:: near.size + 1] += variances
+        _, solution, failed = lapack.dposv(kernel, np.concatenate([misses, scaled], axis=1))
+        if failed or not np.isfinite(solution).all():
+            return
+        weights, back = solution[:, : values.size].T, scaled @ self._stretch.T / unit
+        self._slopes = self._slopes + LINEAR * weights @ back
+        # No value reveals a skew part, so that left by the rounding of a huge early fit would stay for good.
+        halves = self._hessians / 2 + (back.T * weights[:, None, :]) @ back
+        self._hessians = halves + halves.swapaxes(1, 2)
+        self._covariance = scaled, solution[:, values.size :], unit
+
+    def _update_metrics(self, hessian: Array) -> None:
+        values, vectors, failed = lapack.dsyev(hessian)
+        sizes = np.abs(values)
+        if failed or not 0 < sizes.max() < np.inf:
+            return
+        sizes = np.log(np.maximum(sizes / sizes.max(), METRIC_FLOOR))
+        self._stretch = vectors * np.exp(METRIC_POWER * (sizes - sizes.mean()))
+        diagonal = np.log(vectors**2 @ np.exp(sizes))
+        self._metric = np.exp(-RADIUS_POWER * (diagonal - diagonal.mean()))
+
+    def _find_doubts(self, state: State, count: int) -> list[Array]:
+        """Feasible points at the radius, in the directions along which the slope is poorly known."""
+        region, z = state.region, state.centre.z
+        if self._covariance is None:
+            return [region.move(z, state.radius * region.hull.tangent(state.rng.standard_normal(z.size)))]
+        scaled, solved, unit = self._covariance
+        covariance = LINEAR * (np.eye(z.size) - LINEAR * scaled.T @ solved)
+        spread = self._stretch @ covariance @ self._stretch.T
+        # In the metric of the trust region, and along the hull.
+        frame = region.hull.tangent(np.diag(self._metric))
+        variances, vectors = np.linalg.eigh(frame @ spread @ frame.T)
+        doubts: list[Array] = []
+        for variance, vector in zip(variances[::-1], vectors.T[::-1], strict=True):
+            step = state.radius * vector @ frame
+            reach = norm(step @ self._stretch) / unit
+            limit = reach**4 * unit**2
+            if len(doubts) == count or not variance * state.radius**2 > limit:
+                break
+            step *= -1.0 if self._slopes[0] @ step > 0 else 1.0
+            end = region.move(z, step)
+            if norm(end - z) < 0.9 * norm(step):
+                end = max(end, region.move(z, -step), key=lambda end: (end - z) @ spread @ (end - z))
+            if (end - z) @ spread @ (end - z) > 0.1 * limit:
+                doubts.append(end)
+        return doubts

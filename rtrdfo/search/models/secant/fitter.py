@@ -1,0 +1,181 @@
+"""Surrogates for many variables: a probe for each variable gives the gradient, and past gradients the curvature."""
+
+import math
+
+import numpy as np
+
+from rtrdfo._types import Array, Indices, Mask
+from rtrdfo.search.core.state import Fitter, Outcome, Proposal, State, Surrogate, norm
+from rtrdfo.search.measure.gradient import probe_widths
+from rtrdfo.search.measure.noise import measure_noise, resample
+from rtrdfo.search.measure.stationarity import is_stationary
+from rtrdfo.search.models.secant.curvature import Curvature
+from rtrdfo.search.models.secant.interim import probe_in_parts
+from rtrdfo.search.protocol import Reason, Search, Stop
+
+RESERVE = 0.03  # of the last evaluations go to the step, not to probes
+REST = 3  # iterations for which a variable that is pressed against its bound goes unprobed
+ONE_SIDED_GAIN = 1e3  # times n errors: one-sided slopes are good for gains above this
+SUBSPACE = 0.42  # times the root of n: measuring a quadratic in that many directions costs a tenth of a gradient
+MOST_DIRECTIONS = 12
+
+
+class Secant:
+    def __init__(self, state: State, typical: float, uneven: bool = False) -> None:
+        n = state.region.n
+        self.curvature = Curvature(typical, n)
+        self._wants_diagonal = uneven
+        self._careful = False  # one-sided probes have proved too coarse
+        self._last: tuple[Array, Surrogate] | None = None  # a centre and its surrogate
+        self._age = np.full(n, REST)  # iterations since each slope was measured
+        self._reuse = False
+        self._setbacks = 0
+        self._noise_at = state.centre.fun
+        self._gain = math.inf
+        state.radius = max(state.radius, math.sqrt(state.region.dimension))
+
+    def fit(self, state: State) -> Search[Surrogate]:
+        if self._reuse and self._last is not None and self._last[0] is state.centre.z:
+            slopes = self._last[1].slopes
+        else:
+            slopes = yield from self._measure(state)
+        self._reuse = False
+        if state.options.model == "linear":
+            surrogate = Surrogate(slopes, None)
+        else:
+            diagonals = self.curvature.diagonals()
+            surrogate = Surrogate(slopes, self.curvature.model(diagonals[0]), weights=np.sqrt(diagonals[0]))
+            if state.options.guided and not state.constraints:
+                surrogate.directions = self._directions(state, slopes[0], diagonals)
+        surrogate.blur = 3 * state.noise if state.random else 0.0
+        self._last = state.centre.z, surrogate
+        return surrogate
+
+    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
+        assert self._last is not None
+        z, surrogate = self._last
+        self._gain, fresh = outcome.gain, not self._age.any()
+        if state.random:
+            return self
+        if outcome.gain > state.negligible and norm(state.centre.z - z) > state.resolution:
+            self._setbacks = 0
+            return self
+        self._setbacks += 1
+        if not fresh:
+            self._age[:] = REST
+            return self
+        if is_stationary(state, surrogate.slopes):
+            return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
+        if not state.options.guided and self._setbacks < 20 and -proposal.slope + proposal.bound > state.negligible:
+            self._reuse = True  # a poor subspace says nothing about the function
+            return self
+        state.radius = max(state.radius, 1e-3)
+        small = proposal.gain < 100 * state.negligible or norm(proposal.step) < 100 * state.resolution
+        if len(self.curvature.steps) and self._setbacks == 1 and not small:
+            self.curvature.forget()
+            self._reuse = True
+            return self
+        if self._careful:
+            return Stop(Reason.CONVERGED if small or proposal.gain < 10 * z.size * state.error else Reason.STALLED)
+        self._careful = True
+        if not small:
+            yield from measure_noise(state)
+        return self
+
+    def _measure(self, state: State) -> Search[Array]:
+        region = state.region
+        if state.random:
+            yield from resample(state)
+        elif state.noise and abs(state.centre.fun) < abs(self._noise_at) / 30:
+            self._noise_at = state.centre.fun
+            yield from measure_noise(state)
+        # Curvatures at the start say little about the rest of the way.
+        buy = self._wants_diagonal and self._last is not None
+        coarse = state.noise and min(self._gain, abs(state.centre.fun)) < ONE_SIDED_GAIN * region.n * state.noise
+        two_sided = bool(self._careful or buy or coarse)
+        two_sided = two_sided and state.oracle.remaining > 2.2 * region.dimension
+        diagonal = self.curvature.shapes.measured
+        diagonal = self.curvature.diagonals()[0] if diagonal is None else diagonal
+        widths = probe_widths(state, diagonal, two_sided)
+        if buy and two_sided:
+            widths = np.maximum(widths, 1e-4 * region.size(state.centre.z))
+
+        z, slopes = state.centre.z, self._predict(state)
+        axes, complete = self._choose(state, slopes[0], two_sided)
+        found, base = yield from probe_in_parts(state, axes, widths, two_sided, diagonal, self.curvature)
+        sound = np.isfinite(found.slopes[:, 0])
+        predicted, slopes = slopes, slopes.copy()
+        slopes[:, axes[sound]] = found.slopes[sound].T
+        was_fresh = self._age == 0
+        self._age += 1
+        self._age[axes] = 0
+        if complete:
+            slopes = region.hull.complete(slopes)
+            self._age[region.hull.dependent] = 0
+        slopes = region.hull.tangent(slopes)
+        if base is not z and self._last is not None and self._last[1].Q is not None:
+            slopes[0] -= region.hull.tangent(2 * (self._last[1].Q @ (base - z)))
+        if buy and two_sided:
+            curvatures = np.full(region.n, np.nan)
+            curvatures[axes] = found.curvatures
+            self.curvature.shapes.measure(curvatures)
+        self._wants_diagonal &= not buy
+        self._learn(state, slopes, predicted, was_fresh & (self._age == 0))
+        return slopes
+
+    def _predict(self, state: State) -> Array:
+        """The slopes at the centre, as the last surrogate has them."""
+        if self._last is None:
+            return np.zeros((1 + state.constraints, state.region.n))
+        z, surrogate = self._last
+        slopes = surrogate.slopes.copy()
+        if surrogate.Q is not None:
+            slopes[0] += state.region.hull.tangent(2 * (surrogate.Q @ (state.centre.z - z)))
+        return slopes
+
+    def _choose(self, state: State, gradient: Array, two_sided: bool) -> tuple[Indices, bool]:
+        """The variables to probe, and whether the slopes of the dependent ones are to be derived from theirs."""
+        region, z = state.region, state.centre.z
+        wanted = np.ones(region.n, bool)
+        if region.has_bounds and self._last is not None and not state.constraints and not region.limits.size:
+            wanted = ~(self._is_pressed(state, gradient) & self._is_pressed(state, self._last[1].slopes[0]))
+            wanted |= (self._age >= REST) | (z != self._last[0])
+        complete = bool(np.count_nonzero(~wanted) < region.hull.dependent.size)
+        if complete or not wanted.any():
+            wanted[:] = True
+            wanted[region.hull.dependent] = not complete
+        axes, left = np.flatnonzero(wanted), state.oracle.remaining
+        affordable = int((left - 2 - min(RESERVE * left, 40)) / (1 + two_sided))
+        if 0 < affordable < axes.size:
+            return np.sort(state.rng.permutation(axes)[:affordable]), False
+        return axes, complete
+
+    @staticmethod
+    def _is_pressed(state: State, gradient: Array) -> Mask:
+        region, z = state.region, state.centre.z
+        low, high = z == region.lower, z == region.upper
+        if region.hull.count and (free := ~(low | high)).any() and isinstance(region.hull.rows, np.ndarray):
+            gradient = gradient - np.linalg.lstsq(region.hull.rows[:, free].T, gradient[free])[0] @ region.hull.rows
+        return (low & (gradient > 0)) | (high & (gradient < 0))
+
+    def _learn(self, state: State, slopes: Array, predicted: Array, known: Mask) -> None:
+        if self._last is None or self._last[1].Q is None:
+            return
+        z, last = self._last
+        step = state.centre.z - z
+        expected = predicted[0] - last.slopes[0]
+        change = np.where(known, np.append(1.0, state.multipliers) @ (slopes - last.slopes), expected)
+        if step @ expected > 3 * state.noise and norm(step) > state.resolution:
+            self.curvature.add(step, change, expected, damped=bool(state.constraints or state.noise))
+
+    def _directions(self, state: State, gradient: Array, diagonals: list[Array]) -> list[Array]:
+        """As many as the cost of a gradient justifies."""
+        count = int(SUBSPACE * math.sqrt(np.count_nonzero(self._age == 0) + 4 * state.link.width)) - 1
+        if count < 1:
+            return []
+        if state.region.has_bounds:
+            gradient = np.where(self._is_pressed(state, gradient), 0.0, gradient)
+        steps = self.curvature.steps[::-1]
+        others = list(self.curvature.newton(np.array(diagonals[1:]), gradient)) if len(diagonals) > 1 else []
+        slopes = [-gradient / diagonal for diagonal in diagonals[::-1]] if len(steps) else []
+        return [*others, *steps[:1], *slopes, *steps[1:]][: min(count, MOST_DIRECTIONS)]

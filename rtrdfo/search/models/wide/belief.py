@@ -1,0 +1,59 @@
+"""A gradient and a full Hessian, pooled from noisy probes over many iterations by a Kalman filter."""
+
+import math
+
+import numpy as np
+
+from rtrdfo._types import Array
+from rtrdfo.search.measure.differences import Differences
+from rtrdfo.search.models.secant.curvature import damp, updated
+
+DRIFT = 0.05  # a step leaves the gradient at least this uncertain, as a share of the change that the model expects
+
+
+class Belief:
+    def __init__(self, z: Array, typical: float) -> None:
+        self.z, self.gradient, self.hessian = z, np.zeros(z.size), typical * np.eye(z.size)
+        self._covariance = np.empty((0, 0))  # of the gradient
+
+    def rescale(self, units: Array, found: Differences, expected: Array, error: float) -> None:
+        """Stretch the Hessian along each probe toward the curvature that was measured, as far as that is signal."""
+        sound = np.flatnonzero(np.isfinite(found.curvatures))
+        if not sound.size:
+            return
+        ratios = found.curvatures[sound] / expected[sound]
+        doubts = 1.5 * error / (expected[sound] * found.offsets[sound] ** 2)
+        mean = max(float(np.median(ratios)), float(np.median(doubts)) / math.sqrt(sound.size), 0.03)
+        logs = np.log(np.maximum(np.abs(ratios), np.maximum(doubts, 1e-3 * mean)) / mean)
+        signal = max(float(np.mean(logs**2) - np.mean(np.minimum(doubts / mean, 0.7) ** 2)), 1e-4)
+        trust = signal / (signal + (doubts / np.maximum(mean, np.abs(ratios))) ** 2)
+        factors = np.full(len(units), math.sqrt(mean))
+        factors[sound] *= np.exp(trust * logs / 2)
+        stretch = np.linalg.solve(units, factors[:, None] * units)
+        hessian = stretch @ self.hessian @ stretch.T
+        self.hessian = (hessian + hessian.T) / 2
+
+    def pool(self, z: Array, directions: Array, slopes: Array, variances: Array) -> None:
+        """Blend the slopes with those that the model predicted, and learn curvature from the surprise."""
+        hessian, step, n = self.hessian, z - self.z, z.size
+        self.z = z
+        if not slopes.size:
+            return
+        expected = hessian @ step
+        predicted = self.gradient + expected
+        surprise = slopes - directions @ predicted
+        curvatures = np.einsum("ij,ij->i", directions @ hessian, directions)
+        energy, moved = float(np.mean(surprise**2 / curvatures)), float(step @ expected)
+        if self._covariance.size:
+            known = np.einsum("ij,ij->i", directions @ self._covariance, directions) + variances
+            drift = max(energy - float(np.mean(known / curvatures)), DRIFT * moved / n)
+            prior = self._covariance + drift * hessian
+        else:
+            drift, prior = 0.0, 100 * max(energy, float(np.mean(variances / curvatures))) * hessian
+        cross = directions @ prior
+        gain = np.linalg.solve(cross @ directions.T + np.diag(variances), cross).T
+        correction = gain @ surprise
+        self.gradient, self._covariance = predicted + correction, prior - gain @ cross
+        if 0 < drift * n < 100 * moved:
+            change = expected + correction * min(1.0, drift / energy / max(np.trace(gain @ directions) / n, 1e-9))
+            self.hessian = updated(hessian, step, damp(step, change, expected))

@@ -1,0 +1,157 @@
+"""The feasible set as the search sees it: only the variables that can move, each divided by its unit.
+
+Those coordinates are called z throughout, and the user's x.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rtrdfo import lp
+from rtrdfo._matrices import rescale, stack
+from rtrdfo._types import Array, Mask, Matrix
+from rtrdfo.search.protocol import Problem
+from rtrdfo.search.space.equalities import Hull, row_lengths
+from rtrdfo.search.space.polyhedron import EmptyRegionError, Polyhedron
+from rtrdfo.search.space.units import default_units, guess_units, power_of_two
+
+__all__ = ["EmptyRegionError", "Region"]
+
+ROUNDING = 1e-15
+TOLERANCE = 1e-12  # of the terms that a row adds up: far inside the 1e-9 that users are promised
+CONSTANT = 1e-10  # a unit row with a shorter part along the hull never changes
+
+
+class Region:
+    """``lower <= z <= upper``, ``rows @ z <= limits`` with rows of length 1, and the hull of the equalities."""
+
+    def __init__(self, problem: Problem, scale: Array | None) -> None:
+        self._polyhedron = given = Polyhedron(problem)
+        self.start, self.contains = given.start, given.contains
+        self._tight, fixed = given.find_equalities()
+        self.free = np.flatnonzero(~fixed)
+        self.n = self.free.size
+        self.doubtful: Mask = np.zeros(self.n, bool)
+        if scale is not None or not self.n:
+            unit = np.ones(0) if scale is None else scale[self.free]
+        else:
+            unit, self.doubtful = guess_units(given.start[self.free], given.lower[self.free], given.upper[self.free])
+        self._adopt(unit)
+
+    def rescale_units(self, factors: Array) -> None:
+        """Multiply the units, up to those of variables whose start says nothing. Earlier z lose their meaning."""
+        given = self._polyhedron
+        longest = np.maximum(self.unit, default_units(given.lower[self.free], given.upper[self.free]))
+        self._adopt(np.minimum(factors * self.unit, longest))
+
+    def _adopt(self, unit: Array) -> None:
+        given = self._polyhedron
+        self.unit = power_of_two(unit)
+        self._plain = self.n == given.start.size and bool((self.unit == 1).all())
+        self.lower, self.upper, self.origin = (self.to_search(x) for x in (given.lower, given.upper, given.start))
+        self.has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        self.hull = Hull(self._unit_rows(stack([given.A_eq, given.A[self._tight]]))[0], self.origin)
+        rows, lengths = self._unit_rows(given.A[~self._tight])
+        slack = np.maximum(given.b - given.A @ given.start, 0)[~self._tight] / lengths
+        self.rows: Matrix = rows[row_lengths(rows) > 0]
+        self.limits: Array = self.rows @ self.origin + slack[row_lengths(rows) > 0]
+        self.is_box = not self.limits.size and not self.hull.count
+        self.dimension = max(self.n - self.hull.count, int(self.n > 0 and self._can_move()))
+        self._sizes = abs(self.rows), abs(self.hull.rows)
+        self._ball: tuple[Array, float, float] | None = None
+
+    def _unit_rows(self, rows: Matrix) -> tuple[Matrix, Array]:
+        rows = rescale(rows[:, self.free], columns=self.unit)
+        lengths = row_lengths(rows)
+        lengths[lengths == 0] = 1.0
+        return rescale(rows, rows=1 / lengths), lengths
+
+    def _can_move(self) -> bool:
+        return bool(np.abs(self.hull.tangent(np.cos(np.arange(self.n)))).max() > CONSTANT)
+
+    def to_search(self, x: Array) -> Array:
+        return x[self.free] / self.unit
+
+    def to_user(self, z: Array) -> Array:
+        """A new array."""
+        if self._plain:
+            return z.copy()
+        if self.n == self.start.size:
+            return z * self.unit
+        x = self.start.copy()
+        x[self.free] = z * self.unit
+        return x
+
+    def size(self, z: Array) -> Array:
+        """The magnitude of each variable, which tolerances refer to. A large unit may be a poor guess, so is not it."""
+        return np.maximum(np.abs(z), np.minimum(1.0, 1 / self.unit))
+
+    def clip(self, z: Array) -> Array:
+        return np.minimum(np.maximum(z, self.lower), self.upper) if self.has_bounds else z
+
+    def move(self, z: Array, step: Array) -> Array:
+        """The feasible point nearest to z + step, exactly on any bound that it is within rounding of."""
+        end = z + step
+        if self.has_bounds:
+            rounding = ROUNDING * (np.abs(z) + np.abs(step))
+            end = np.where(end <= self.lower + rounding, self.lower, end)
+            end = np.where(end >= self.upper - rounding, self.upper, end)
+        if not np.isfinite(end).all():
+            return z
+        if self.is_box or self._meets_rows(end):
+            return end
+        if self._meets_rows(restored := self.clip(self.hull.restore(end))):
+            return restored
+        try:
+            nearest = lp.nearest_point(z + step, **self._arguments()).x
+        except ArithmeticError:
+            return z
+        return nearest if nearest is not None and self._meets_rows(nearest, 4 * TOLERANCE) else z
+
+    def slack(self, z: Array) -> Array:
+        return np.maximum(self.limits - self.rows @ z, 0.0)
+
+    def clearance(self, z: Array) -> float:
+        """The distance to the nearest bound or row."""
+        return float(min(np.min(z - self.lower), np.min(self.upper - z), np.min(self.slack(z), initial=np.inf)))
+
+    def inward_signs(self, z: Array) -> Array:
+        """For each variable, 1 or -1: the way to its farther bound."""
+        return np.where(self.upper - z < z - self.lower, -1.0, 1.0)
+
+    def room(self, z: Array, direction: Array) -> tuple[float, float]:
+        """How many times `direction`, which lies along the hull, can be added to z, and how many times subtracted."""
+        rates = np.concatenate([direction, -direction, self.rows @ direction])
+        slacks = np.concatenate([self.upper - z, z - self.lower, self.slack(z)])
+        # Rounding leaves a direction along a face slightly across it. That is harmless, and must not block it.
+        rates[np.abs(rates) <= 10 * ROUNDING * np.abs(direction).max()] = 0.0
+        ratios = slacks / np.abs(rates)
+        return float(ratios[rates > 0].min(initial=np.inf)), float(ratios[rates < 0].min(initial=np.inf))
+
+    def ball_near(self, z: Array) -> tuple[Array, float]:
+        """The centre and radius of a feasible ball near z: the fullness there. It is reused while it stays near."""
+        if self.is_box:
+            radius = min(1.0, float(np.min(self.upper - self.lower)) / 2)
+            return np.clip(z, self.lower + radius, self.upper - radius), radius
+        if self._ball is None or np.linalg.norm(z - self._ball[0]) > self._ball[2]:
+            try:
+                ball = lp.inscribed_ball(**self._arguments(), near=z, within=1.0)
+            except ArithmeticError:
+                return z, 0.0
+            if ball.centre is None:
+                return z, 0.0
+            reach = max(4 * float(np.linalg.norm(z - ball.centre)), 20 * math.sqrt(self.n) * ball.radius)
+            self._ball = ball.centre, ball.radius, reach
+        return self._ball[:2]
+
+    def _meets_rows(self, z: Array, tolerance: float = TOLERANCE) -> bool:
+        size = np.abs(z) + 1e-3
+        return bool(
+            (self.rows @ z - self.limits <= tolerance * (self._sizes[0] @ size + np.abs(self.limits))).all()
+            and (np.abs(self.hull.rows @ z - self.hull.targets) <= tolerance * (self._sizes[1] @ size)).all()
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        hull, bounds = self.hull, (self.lower, self.upper)
+        return {"A": self.rows, "b": self.limits, "A_eq": hull.rows, "b_eq": hull.targets, "bounds": bounds}

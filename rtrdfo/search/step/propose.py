@@ -1,0 +1,48 @@
+"""From a surrogate to a step: solve in a projection, lift, and note how far from the optimum the step can be."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rtrdfo._types import Array
+from rtrdfo.search.core.state import Proposal, State, Surrogate
+from rtrdfo.search.step.sqp import solve_linearized
+from rtrdfo.search.step.subproblem import Subproblem
+from rtrdfo.subproblem import DiagonalPlusLowRank, Step
+from rtrdfo.subproblem.internal import solve_unchecked
+
+
+def solve_projected(surrogate: Surrogate, state: State) -> Proposal:
+    if surrogate.basis is not None:
+        return _solve_in_sketch(surrogate, surrogate.basis, state)
+    subproblem = Subproblem(surrogate, state)
+    if state.constraints:
+        return solve_linearized(subproblem, surrogate, state)
+    return _propose(subproblem.solve(), surrogate.slopes[0], subproblem)
+
+
+def _propose(answer: Step, gradient: Array, subproblem: Subproblem) -> Proposal:
+    if not answer.value < 0:
+        return Proposal(np.zeros(gradient.size), 0.0, 0.0, answer.dim, answer.fullness, -answer.lower_bound)
+    step, bound = subproblem.lift(answer), answer.value - answer.lower_bound
+    return Proposal(step, -answer.value, float(gradient @ step), answer.dim, answer.fullness, bound)
+
+
+def _solve_in_sketch(surrogate: Surrogate, basis: Array, state: State) -> Proposal:
+    """The probed directions are P. If the lifted step leaves the region, it is solved for again in the full space."""
+    options, gradient, Q = state.options, surrogate.slopes[0], surrogate.Q
+    if options.guided and not state.constraints and not state.walls and (options.dim or math.inf) >= len(basis):
+        answer = solve_unchecked(basis @ gradient, Q, radius=state.radius, rng=state.rng)
+        step = answer.x @ basis
+        if answer.value < 0 and (_is_unconstrained(state) or state.region.room(state.centre.z, step)[0] >= 1):
+            bound = answer.value - answer.lower_bound
+            return Proposal(step, -answer.value, float(gradient @ step), answer.dim, math.nan, bound)
+    if Q is not None:
+        typical = float(np.diagonal(Q).mean())
+        Q = DiagonalPlusLowRank(np.full(gradient.size, typical), basis, Q - typical * np.eye(len(Q)))
+    return solve_projected(replace(surrogate, Q=Q, basis=None), state)
+
+
+def _is_unconstrained(state: State) -> bool:
+    return state.region.is_box and not state.region.has_bounds

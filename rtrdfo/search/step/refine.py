@@ -1,0 +1,78 @@
+"""Trying a step. Having paid n evaluations for a gradient, a few more go into the best directions that it offers."""
+
+from rtrdfo._types import Array
+from rtrdfo.search.core.oracle import Point
+from rtrdfo.search.core.state import EPS, Outcome, Proposal, State, Surrogate, norm
+from rtrdfo.search.protocol import Search
+from rtrdfo.search.step.line import best_of, search_line
+from rtrdfo.search.step.sqp import approach
+from rtrdfo.search.step.subproblem import Subproblem
+from rtrdfo.search.step.subspace import search_subspace
+
+RESTORATIONS = 4
+LADDER = 1.5  # between the lengths of steps that are tried side by side
+
+
+def refine(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Outcome]:
+    centre, start = state.centre, state.merit(state.centre.values)
+    if not proposal.gain > EPS * abs(centre.fun) * state.feasible or not proposal.step.any():
+        return Outcome(centre, 0.0, 0.0)
+    if not surrogate.dear:
+        return (yield from _try_once(proposal, state))
+    if proposal.gain < surrogate.blur:
+        return (yield from _try_in_noise(proposal, surrogate, state))
+    bend = yield from _correction(proposal, surrogate, state)
+    trials = yield from search_line(state, centre, proposal.step, proposal.slope, bend)
+    ratio = (start - min(trials, key=lambda trial: abs(trial.t - 1)).merit) / proposal.gain
+    best, failure = best_of(trials)
+    if failure is None and best is not centre and len(surrogate.directions):
+        best = yield from search_subspace(state, best, surrogate.directions, surrogate.weights)
+    return Outcome(best, start - state.merit(best.values), ratio, failure)
+
+
+def _try_once(proposal: Proposal, state: State) -> Search[Outcome]:
+    """The step alone; or beside it, shorter and longer ones for the workers that would otherwise idle."""
+    lengths = [LADDER ** ((i + 1) // 2 * (-1) ** i) for i in range(min(state.link.width, 7))]
+    points = yield from state.oracle.step(state.centre.z, [t * proposal.step for t in lengths])
+    gains = [state.merit(state.centre.values) - state.merit(point.values) for point in points]
+    gain = max(gains)
+    best = points[gains.index(gain)] if gain > 0 else state.centre
+    ratio = gains[0] / proposal.gain
+    return Outcome(best, gain, max(ratio, min(gain / proposal.gain, 1.0)), points[0].z if points[0].failed else None)
+
+
+def _try_in_noise(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Outcome]:
+    """One value cannot confirm so small a gain, and the surrogate rests on many. It wins unless clearly refuted."""
+    for t in (1.0, 0.4, 0.1):
+        (point,) = yield from state.oracle.step(state.centre.z, [t * proposal.step])
+        point = yield from _restore(point, surrogate, state)
+        gain = state.merit(state.centre.values) - state.merit(point.values)
+        if gain > -surrogate.blur:
+            return Outcome(point, gain, (gain + surrogate.blur) / (proposal.gain + surrogate.blur))
+    return Outcome(state.centre, 0.0, -1.0)
+
+
+def _restore(point: Point, surrogate: Surrogate, state: State) -> Search[Point]:
+    """Steps back onto the nonlinear constraints, whose violation is too small for a noisy merit to notice."""
+    oracle = state.oracle
+    for _ in range(RESTORATIONS):
+        if not oracle.maxcv(point.values) > state.options.ctol:
+            break
+        step = approach(Subproblem(surrogate, state, point.z), surrogate.slopes[1:], point.values[1:])
+        (nearer,) = yield from oracle.step(point.z, [step])
+        if not oracle.maxcv(nearer.values) < oracle.maxcv(point.values):
+            break
+        point = nearer
+    return point
+
+
+def _correction(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Array | None]:
+    """If the constraints curve away from the step, the second-order term of a path that follows them."""
+    centre, correct = state.centre, proposal.correct
+    if correct is None:
+        return None
+    (point,) = yield from state.oracle.step(centre.z, [proposal.step])
+    if point.failed or state.merit(centre.values) - state.merit(point.values) > 0.9 * proposal.gain:
+        return None
+    bend = correct((point.values - centre.values - surrogate.slopes @ proposal.step)[1:]) - proposal.step
+    return bend if norm(bend) < norm(proposal.step) else None

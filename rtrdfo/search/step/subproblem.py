@@ -1,0 +1,70 @@
+"""The trust-region subproblem at the centre, with the region and the walls as its rows."""
+
+from typing import Any
+
+import numpy as np
+
+from rtrdfo._matrices import rescale, stack
+from rtrdfo._types import Array, Matrix
+from rtrdfo.search.core.state import State, Surrogate
+from rtrdfo.subproblem import DiagonalPlusLowRank, Step
+from rtrdfo.subproblem.internal import solve_unchecked
+
+TOLERANCE = 1e-3  # P stops growing once the step is within this share of the subproblem's lower bound
+
+
+class Subproblem:
+    """The surrogate, the region and the walls around the centre, in coordinates that make the trust region a ball."""
+
+    def __init__(self, surrogate: Surrogate, state: State, z: Array | None = None) -> None:
+        self.state, self.metric = state, surrogate.metric
+        region, z = state.region, state.centre.z if z is None else z
+        self.c, self.Q = surrogate.slopes[0], surrogate.Q
+        self.limits: dict[str, Any] = (
+            {"lower": region.lower - z, "upper": region.upper - z} if region.has_bounds else {}
+        )
+        if not region.is_box or state.walls or state.constraints:
+            rows = [region.rows, *(normal[None] for normal, _ in state.walls)]
+            slack = np.append(region.slack(z), [max(limit - float(normal @ z), 0.0) for normal, limit in state.walls])
+            self.limits |= {"A": stack(rows), "b": slack, "A_eq": region.hull.rows, "b_eq": np.zeros(region.hull.count)}
+
+    def lift(self, answer: Step) -> Array:
+        return answer.x if self.metric is None else answer.x * self.metric
+
+    def solve(self, jacobian: Array | None = None, room: Array | None = None) -> Step:
+        """Minimize the surrogate, with ``jacobian @ s <= room`` for the nonlinear constraints (= for equalities)."""
+        limits = dict(self.limits)
+        if jacobian is not None and room is not None:
+            count = self.state.oracle.inequalities
+            for rows, side, part in ("A", "b", slice(count)), ("A_eq", "b_eq", slice(count, None)):
+                limits[rows], limits[side] = stack([limits[rows], jacobian[part]]), np.append(limits[side], room[part])
+        options = self.state.options
+        return self.minimize(self.c, self.Q, self.state.radius, limits, dim=options.dim, guided=options.guided)
+
+    def minimize(self, c: Array, Q: Matrix, radius: float, limits: dict[str, Any], **options: Any) -> Step:
+        state, metric = self.state, self.metric
+        if metric is None:
+            options["ball"] = None if state.constraints or state.walls else self._ball
+        else:
+            c, Q = c * metric, _congruent(Q, metric)
+            limits = {name: _in_metric(name, value, metric) for name, value in limits.items()}
+        projection = state.options.projection
+        return solve_unchecked(
+            c, Q, radius=radius, rng=state.rng, tol=TOLERANCE, projection=projection, **limits, **options
+        )
+
+    def _ball(self) -> tuple[Array, float]:
+        centre, radius = self.state.region.ball_near(self.state.centre.z)
+        return centre - self.state.centre.z, radius
+
+
+def _congruent(Q: Matrix, metric: Array) -> Matrix:
+    if isinstance(Q, DiagonalPlusLowRank):
+        return DiagonalPlusLowRank(Q.diagonal * metric**2, Q.factors * metric, Q.core)
+    return None if Q is None else metric[:, None] * Q * metric
+
+
+def _in_metric(name: str, value: Matrix, metric: Array) -> Matrix:
+    if name in ("lower", "upper"):
+        return value / metric
+    return rescale(value, columns=metric) if name.startswith("A") else value

@@ -1,0 +1,5 @@
+"""What the search may use of this package beside its public names."""
+
+from rtrdfo.subproblem._solve import solve_unchecked
+
+__all__ = ["solve_unchecked"]
