@@ -83,6 +83,7 @@ class Reason(Enum):
 class Stop(NamedTuple):
     reason: Reason
     detail: str = ""  # a clause for the user's message
+    wants_budget: bool = False  # with more evaluations, the search would have gone on
 
 
 @dataclass

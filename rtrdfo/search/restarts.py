@@ -1,11 +1,12 @@
 """What follows a descent: another from near the best point, for as long as that keeps paying."""
 
-from rtrdfo.search.core.oracle import Point
+from rtrdfo.search.core.fitter import Evidence
+from rtrdfo.search.core.outputs import Point
 from rtrdfo.search.core.state import State
 from rtrdfo.search.protocol import Reason, Search, Stop
+from rtrdfo.search.verdict import judge, revise
 
 FARTHER, NEARER = 2.0, 0.8  # the kick changes so after coming back to the same minimum, and after a worse one
-RUNAWAY = 1e11
 SAME = 1e-6  # of the whole decrease: two descents that end this close in value found one minimum
 PATIENCE = 8  # restarts in a row that may end in other, worse minima
 RETURN_COST = 3  # one that comes back to the same minimum counts as this many
@@ -21,13 +22,13 @@ class Restarts:
         self._kick = 1.0  # how far each variable is moved, in units
         self._many = False  # the function has shown more than one minimum
 
-    def go_on(self, stop: Stop) -> Search[bool]:
+    def go_on(self, evidence: Evidence) -> Search[bool]:
         """Judge the descent that has ended, and move the centre to the start of the next one, if there is to be one."""
         state = self._state
-        self._judge(stop)
+        self._judge(evidence)
         oracle, region = state.oracle, state.region
         assert self._best is not None
-        if not state.options.restarts or self.verdict.reason is Reason.UNBOUNDED or state.random:
+        if not state.options.restarts or self.verdict.reason is Reason.UNBOUNDED or state.noise.is_random:
             return False
         while self._misses < PATIENCE and oracle.remaining > 2 * region.dimension + 5:
             kick = self._kick * region.hull.tangent(state.rng.standard_normal(region.n))
@@ -36,16 +37,13 @@ class Restarts:
                 state.restart(point, self._best)
                 return True
             self._misses, self._kick = self._misses + 1, self._kick / FARTHER
+        self.verdict = self.verdict._replace(wants_budget=self._misses < PATIENCE)
         return False
 
-    def _judge(self, stop: Stop) -> None:
+    def _judge(self, evidence: Evidence) -> None:
         state, best = self._state, self._best
         oracle, end = state.oracle, state.centre
-        # A runaway can also end because rounding swallows its steps.
-        if abs(end.z).max() > RUNAWAY and end.fun < -RUNAWAY * max(abs(state.first), 1.0):
-            stop = Stop(Reason.UNBOUNDED)
-        if not state.feasible and stop.reason is not Reason.UNBOUNDED:
-            stop = Stop(Reason.INFEASIBLE)
+        stop = judge(state, evidence)
         lead = 1.0 if best is None else self._lead(end, best)
         if lead > 0:
             self._many = best is not None
@@ -55,28 +53,23 @@ class Restarts:
             self._misses += (
                 RETURN_COST - 1 if self._many else RETURN_COST if state.region.dimension <= CHEAP else PATIENCE
             )
-            if self.verdict.reason is Reason.STALLED:
-                self.verdict = Stop(Reason.CONVERGED, "a restart ended at the same value")
         else:
             self._many, self._misses = True, self._misses + 1
             self._kick *= NEARER
         assert self._best is not None
-        if oracle.least == oracle.greatest and not state.constraints:
-            self.verdict = Stop(Reason.FLAT)
         settled = self._best.fun - self._tolerance(self._best)
-        if self.verdict.reason is Reason.CONVERGED and oracle.best and oracle.best.fun < settled and not state.random:
-            self.verdict = Stop(Reason.STALLED)
+        self.verdict = revise(state, self.verdict, lead == 0, settled)
         oracle.settle(settled if self.verdict.reason is Reason.CONVERGED else None)
 
     def _lead(self, end: Point, best: Point) -> float:
         """By how much one end is better than another, or 0 if they are as good as the same."""
         state = self._state
-        ours, theirs = (max(state.oracle.maxcv(point.values), state.options.ctol) for point in (end, best))
+        ours, theirs = (max(state.outputs.maxcv(point.values), state.options.ctol) for point in (end, best))
         if max(ours, theirs) > state.options.ctol:
             return 0.0 if abs(theirs - ours) < 1e-3 * theirs else theirs - ours
         return 0.0 if abs(best.fun - end.fun) <= self._tolerance(best) else best.fun - end.fun
 
     def _tolerance(self, best: Point) -> float:
         state = self._state
-        drop = abs(state.first - best.fun)
+        drop = abs(state.first_value - best.fun)
         return max(SAME * min(drop, max(abs(best.fun), 1e-3 * drop)), 5 * state.error, state.leeway)

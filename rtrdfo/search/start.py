@@ -2,25 +2,28 @@
 
 import numpy as np
 
-from rtrdfo.search.core.oracle import Oracle, Point
+from rtrdfo.search.core.oracle import Oracle
+from rtrdfo.search.core.outputs import Point
 from rtrdfo.search.core.state import State
 from rtrdfo.search.measure.unit_checks import lengthen_units
-from rtrdfo.search.protocol import Options, Reason, Search, Stop
+from rtrdfo.search.protocol import Options, Search
 
 SPREADS = (1e-3, 0.1, 1.0, 0.3, 3.0, 10.0)  # of the tries around a start that fails
-ROUNDS = 20
+ROUNDS = 20  # of those: a region of values that 120 tries miss is too small to search
 
 
-def begin(oracle: Oracle, options: Options, rng: np.random.Generator) -> Search[State | Stop]:
+def begin(oracle: Oracle, options: Options, rng: np.random.Generator) -> Search[State | None]:
+    """None if no evaluation succeeds."""
     region = oracle.region
     points = oracle.take_offered()
     points += [point for point in (yield from oracle.evaluate([region.origin])) if not point.failed]
-    if not region.dimension:
-        return Stop(Reason.CONVERGED, "no variable is free to move") if points else Stop(Reason.ALL_FAILED)
-    if not points and not (points := (yield from _find_value(oracle, rng))):
-        return Stop(Reason.ALL_FAILED)
-    state = State(oracle, options, rng, oracle.best or min(points, key=lambda point: oracle.maxcv(point.values)))
-    yield from lengthen_units(state)
+    if not points and not (region.dimension and (points := (yield from _find_value(oracle, rng)))):
+        return None
+    state = State(
+        oracle, options, rng, oracle.best or min(points, key=lambda point: oracle.outputs.maxcv(point.values))
+    )
+    if region.dimension:
+        yield from lengthen_units(state)
     return state
 
 

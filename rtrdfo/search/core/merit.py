@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.oracle import Oracle
+from rtrdfo.search.core.outputs import OBJECTIVE, Outputs
 
 MARGIN = 1.5  # an exact penalty must exceed the multipliers
 DECAY = 0.5  # a penalty far above its need makes steps along a curved constraint creep
@@ -12,18 +12,18 @@ DECAY = 0.5  # a penalty far above its need makes steps along a curved constrain
 class Merit:
     """The objective plus `penalty` times the length of the weighted violations. A failed point is infinitely bad."""
 
-    def __init__(self, oracle: Oracle, constraints: int) -> None:
-        self._oracle = oracle
-        self.weights = np.ones(constraints)
+    def __init__(self, outputs: Outputs) -> None:
+        self._outputs = outputs
+        self.weights = np.ones(outputs.constraints)
         self.penalty = 1.0
         self._steepness: Array | None = None
 
     def __call__(self, values: Array) -> float:
-        value = float(values[0]) + (self.penalty * self.violation(values) if values.size > 1 else 0.0)
+        value = float(values[OBJECTIVE]) + (self.penalty * self.violation(values) if self.weights.size else 0.0)
         return value if value == value else np.inf
 
     def violation(self, values: Array) -> float:
-        return float(np.linalg.norm(self.weights * self._oracle.violations(values)))
+        return float(np.linalg.norm(self.weights * self._outputs.violations(values)))
 
     def reweigh(self, jacobian: Array) -> None:
         """Make each weighted violation about the distance to its constraint. Slow change keeps the merit steady."""

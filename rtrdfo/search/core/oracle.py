@@ -3,12 +3,12 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.membership import PointIndex
+from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Outputs, Point
 from rtrdfo.search.protocol import Batch, Link, Search, Values
 from rtrdfo.search.space.region import Region
 
@@ -18,28 +18,13 @@ CLIFF = 1e10  # times every earlier value, and at least this
 KEPT_NUMBERS = 50_000  # coordinates of past points that are kept for reuse
 
 
-class Point(NamedTuple):
-    """An evaluated point. `values` holds the objective, the inequalities and the equalities: all NaN if it failed."""
-
-    z: Array
-    values: Array
-
-    @property
-    def fun(self) -> float:
-        return float(self.values[0])
-
-    @property
-    def failed(self) -> bool:
-        return math.isnan(self.values[0])
-
-
 class Oracle:
     """Counts evaluations, marks the failed ones, spares repeated ones, and remembers the best."""
 
     def __init__(self, region: Region, link: Link, ctol: float) -> None:
         self.region, self.link, self.ctol = region, link, ctol
         self.nfev = 0
-        self.inequalities = 0
+        self.outputs = Outputs()  # known once an evaluation has succeeded
         self.best: Point | None = None  # the least value among points that meet the nonlinear constraints
         self.least, self.greatest = math.inf, -math.inf  # over all points that did not fail
         self.recent: deque[Point] = deque(maxlen=max(2, KEPT_NUMBERS // max(region.n, 30)))
@@ -50,15 +35,6 @@ class Oracle:
     @property
     def remaining(self) -> int:
         return self.link.maxfev - self.nfev
-
-    def violations(self, values: Array) -> Array:
-        """How far each nonlinear constraint is from being met, along the last axis."""
-        excess = values[..., 1:].copy()
-        excess[..., : self.inequalities] = np.maximum(excess[..., : self.inequalities], 0)
-        return np.abs(excess)
-
-    def maxcv(self, values: Array) -> float:
-        return float(self.violations(values).max()) if values.size > 1 else 0.0
 
     def sample(self, size: int, build: Callable[[int], Array]) -> Search[Array]:
         """One row of values for each point that `build` makes in the user's variables. They must be feasible."""
@@ -104,8 +80,9 @@ class Oracle:
         """Claim convergence until a value below this one is seen. None withdraws the claim."""
         self._settled, self.link.converged = value, value is not None
 
-    def change_coordinates(self, factors: Array) -> None:
-        """Multiply every remembered z by `factors`, after the region has changed its units."""
+    def change_region(self, region: Region) -> None:
+        """Carry what is remembered over to the same set in other units."""
+        factors, self.region = self.region.unit / region.unit, region
         points = [Point(point.z * factors, point.values) for point in self.recent]
         self.recent = deque(points, self.recent.maxlen)
         self._index = PointIndex(self.region.n, keep_points=False, seed=0)
@@ -113,10 +90,9 @@ class Oracle:
         self.best = self.best and Point(self.best.z * factors, self.best.values)
 
     def _receive(self, sent: Values, locate: Callable[[int], Array]) -> Array:
-        rows = np.concatenate([sent.fun[:, None], sent.inequalities, sent.equalities], axis=1)
-        self.inequalities = sent.inequalities.shape[1]
-        fun = rows[:, 0]
-        sound = np.isfinite(fun) & (np.abs(rows[:, 1:]) < HUGE).all(axis=1)
+        self.outputs, rows = Outputs.read(sent)
+        fun = rows[:, OBJECTIVE]
+        sound = np.isfinite(fun) & (np.abs(rows[:, CONSTRAINTS]) < HUGE).all(axis=1)
         if not (fun < CLIFF * max(-self.least, self.greatest)).all():
             sound &= fun < self._ceiling(fun[sound])
         if not sound.all():
@@ -124,8 +100,8 @@ class Oracle:
             if not sound.any():
                 return rows
         self.least, self.greatest = min(self.least, fun[sound].min()), max(self.greatest, fun[sound].max())
-        if rows.shape[1] > 1:
-            sound &= self.violations(rows).max(axis=1) <= self.ctol
+        if self.outputs.constraints:
+            sound &= self.outputs.violations(rows).max(axis=1) <= self.ctol
         i = int(np.where(sound, fun, np.inf).argmin())
         if sound[i] and (self.best is None or fun[i] < self.best.fun):
             self.best = Point(locate(i), rows[i])

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rtrdfo._types import Array, Indices
-from rtrdfo.search.core.oracle import Oracle, Point
-from rtrdfo.search.core.state import State, norm
+from rtrdfo.search.core.oracle import Oracle
+from rtrdfo.search.core.outputs import OBJECTIVE, Point
+from rtrdfo.search.core.state import State
 from rtrdfo.search.protocol import Search
-from rtrdfo.search.space.region import Region
-
-FARTHEST_SHIFT = 30.0  # widths a variable; the slopes at a base farther away say little about the centre
 
 Place = Callable[[int, float], Array]  # the point at an offset along a direction, in the user's variables
 
@@ -19,13 +17,17 @@ Place = Callable[[int, float], Array]  # the point at an offset along a directio
 class Differences(NamedTuple):
     """One entry for each direction, NaN where it could not be measured."""
 
-    slopes: Array  # with a column for the objective, and one for each constraint
+    slopes: Array  # with a column for each output
     bends: Array  # second derivatives, in the same columns
     offsets: Array  # how far the probes went
 
     @property
     def curvatures(self) -> Array:
-        return self.bends[:, 0]
+        return self.bends[:, OBJECTIVE]
+
+    @property
+    def gradient(self) -> Array:
+        return self.slopes[:, OBJECTIVE]
 
 
 def probe_axes(
@@ -72,17 +74,9 @@ def make_room(state: State, width: float) -> Search[Point]:
     region, centre = state.region, state.centre
     if region.clearance(centre.z) >= width:
         return centre
-    state.fullness = region.ball_near(centre.z)[1]
-    (base,) = yield from state.oracle.step(centre.z, [shift_inward(region, centre.z, width)])
+    state.fullness = state.interior.ball_near(centre.z)[1]
+    (base,) = yield from state.oracle.step(centre.z, [state.interior.shift(centre.z, width)])
     return centre if base.failed else base
-
-
-def shift_inward(region: Region, z: Array, width: float) -> Array:
-    """By convexity, going the share t of the way to the centre of a ball of radius r leaves a ball of radius t r."""
-    middle, fullness = region.ball_near(z)
-    if not (distance := norm(middle - z)) or not fullness:
-        return np.zeros(z.size)
-    return min(1.0, 1.01 * width / fullness, FARTHEST_SHIFT * width * z.size**0.5 / distance) * (middle - z)
 
 
 def _differences(
@@ -110,14 +104,14 @@ def _differences(
         near = slopes = (yield from _rises(oracle, base, place, first, first.size)) / first[:, None]
         bends, second, far = np.full(near.shape, np.nan), first, near
     offsets = first
-    if (failed := np.isnan(near[:, 0])).any():
+    if (failed := np.isnan(near[:, OBJECTIVE])).any():
         if not two_sided:
             second = np.where(failed, np.where(mirrored, -sign * np.minimum(widths, less), first / 2), 0.0)
             far = (yield from _rises(oracle, base, place, second, first.size)) / second[:, None]
         near, offsets = np.where(failed[:, None], far, near), np.where(failed, second, first)
-    lone = np.isnan(bends[:, 0])
+    lone = np.isnan(bends[:, OBJECTIVE])
     slopes[lone] = near[lone]
-    slopes[:, 0] -= np.where(lone, curvatures * offsets / 2, 0.0)
+    slopes[:, OBJECTIVE] -= np.where(lone, curvatures * offsets / 2, 0.0)
     return Differences(slopes, bends, np.abs(offsets))
 
 

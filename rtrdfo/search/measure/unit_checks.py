@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtrdfo._types import Array, Indices, Mask
-from rtrdfo.search.core.oracle import Point
+from rtrdfo.search.core.outputs import CONSTRAINTS
 from rtrdfo.search.core.state import EPS, State
 from rtrdfo.search.measure.gradient import probe_variables
 from rtrdfo.search.measure.noise import measure_noise
@@ -20,7 +20,7 @@ MINUTE = 1e-3  # units
 
 def lengthen_units(state: State) -> Search[None]:
     """Before the search: lengthen a doubtful unit until some function bends along it as along the others."""
-    region, doubtful, longest = state.region, state.region.doubtful, np.inf
+    doubtful, longest = state.region.doubtful, np.inf
     if not doubtful.any():
         return
     if state.options.noisy:
@@ -29,13 +29,14 @@ def lengthen_units(state: State) -> Search[None]:
         if (yield from _lengthen(state, doubtful, longest)):
             return
         # The problem is small throughout, and its longer units can vouch for the rest.
-        longest = region.unit.max()
-        doubtful = region.unit < FAR_SHORTER * longest
+        longest = state.region.unit.max()
+        doubtful = state.region.unit < FAR_SHORTER * longest
     for _ in range(2):  # over a very short unit, rounding can pass for a bend
-        before = region.unit
+        before = state.region.unit
         if not doubtful.any() or not (yield from _lengthen(state, doubtful, longest)):
             return
-        doubtful = (before < region.unit) & (region.unit < FAR_SHORTER * min(region.unit.max(), 1.0))
+        unit = state.region.unit
+        doubtful = (before < unit) & (unit < FAR_SHORTER * min(unit.max(), 1.0))
 
 
 def _lengthen(state: State, doubtful: Mask, longest: float) -> Search[bool]:
@@ -52,7 +53,7 @@ def _lengthen(state: State, doubtful: Mask, longest: float) -> Search[bool]:
         factors[rest] = yield from _shortfalls(state, rest, witnesses)
     else:
         factors[rest] = np.quantile(factors[sample], 0.5, method="lower")
-    _rescale(state, np.minimum(factors, longest / state.region.unit))
+    state.change_units(np.minimum(factors, longest / state.region.unit))
     return True
 
 
@@ -64,7 +65,7 @@ def _shortfalls(state: State, axes: Indices, witnesses: Indices) -> Search[Array
     bends, other_bends = np.split(np.abs(found.bends), [axes.size])
     usual = np.nan_to_num(other_bends).min(axis=0) if other_bends.size else 0.0
     sizes = np.abs(state.centre.values) + np.nan_to_num(other_slopes + other_bends).max(axis=0, initial=0.0)
-    errors = np.append(state.error, EPS * sizes[1:])
+    errors = state.outputs.join(state.error, EPS * sizes[CONSTRAINTS])
     is_straight = bends <= np.maximum(STRAIGHT * slopes, 100 * errors)
     # Along a straight variable, a unit should change the value about as much as the others do.
     reach = np.where(slopes > 100 * errors, np.maximum(sizes / slopes, 1 / STRAIGHT), np.inf)
@@ -80,25 +81,20 @@ def shorten_units(state: State) -> Search[bool]:
     minute = np.flatnonzero(is_minute & (z != 0))
     if not minute.size or state.rival or state.walls:
         return False
-    matters = max(1e-6 * abs(state.first - fun), 100 * state.error)
+    matters = max(1e-6 * abs(state.first_value - fun), 100 * state.error)
     (doubled,) = yield from state.oracle.step(z, [np.where(is_minute, z, 0.0)])
     if not abs(doubled.fun - fun) > matters or state.oracle.remaining < 4 * z.size:
         return False
     found, _ = yield from probe_variables(state, minute, np.abs(z[minute]), False)
-    effects = np.nan_to_num(np.abs(found.slopes[:, 0]) * found.offsets)
+    effects = np.nan_to_num(np.abs(found.gradient) * found.offsets)
     # Minute steps leave ordinary variables minute as well, but then their effect is minute too.
     minute = minute[effects > max(matters, MINUTE * effects.max())]
     if not minute.size:
         return False
     factors = np.ones(z.size)
     factors[minute] = np.abs(z[minute])
-    _rescale(state, factors)
-    state.radius, state.noise, state.probed = 0.1, 0.0, False
+    state.change_units(factors)
+    state.resume(state.centre, 0.1)
+    state.noise.forget()
+    state.allows_for_noise = False
     return True
-
-
-def _rescale(state: State, factors: Array) -> None:
-    before = state.region.unit
-    state.region.rescale_units(factors)
-    state.oracle.change_coordinates(before / state.region.unit)
-    state.centre = Point(state.centre.z * before / state.region.unit, state.centre.values)

@@ -3,7 +3,9 @@
 Those coordinates are called z throughout, and the user's x.
 """
 
-import math
+from __future__ import annotations
+
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -18,13 +20,16 @@ from rtrdfo.search.space.units import default_units, guess_units, power_of_two
 
 __all__ = ["EmptyRegionError", "Region"]
 
-ROUNDING = 1e-15
+ROUNDING = 1e-15  # a few units in the last place
 TOLERANCE = 1e-12  # of the terms that a row adds up: far inside the 1e-9 that users are promised
 CONSTANT = 1e-10  # a unit row with a shorter part along the hull never changes
 
 
 class Region:
-    """``lower <= z <= upper``, ``rows @ z <= limits`` with rows of length 1, and the hull of the equalities."""
+    """``lower <= z <= upper``, ``rows @ z <= limits`` with rows of length 1, and the hull of the equalities.
+
+    It never changes, so that a replay can start from the same one.
+    """
 
     def __init__(self, problem: Problem, scale: Array | None) -> None:
         self._polyhedron = given = Polyhedron(problem)
@@ -39,11 +44,12 @@ class Region:
             unit, self.doubtful = guess_units(given.start[self.free], given.lower[self.free], given.upper[self.free])
         self._adopt(unit)
 
-    def rescale_units(self, factors: Array) -> None:
-        """Multiply the units, up to those of variables whose start says nothing. Earlier z lose their meaning."""
-        given = self._polyhedron
+    def rescaled(self, factors: Array) -> Region:
+        """The same set with its units multiplied, up to those of variables whose start says nothing."""
+        given, region = self._polyhedron, copy(self)
         longest = np.maximum(self.unit, default_units(given.lower[self.free], given.upper[self.free]))
-        self._adopt(np.minimum(factors * self.unit, longest))
+        region._adopt(np.minimum(factors * self.unit, longest))
+        return region
 
     def _adopt(self, unit: Array) -> None:
         given = self._polyhedron
@@ -59,7 +65,6 @@ class Region:
         self.is_box = not self.limits.size and not self.hull.count
         self.dimension = max(self.n - self.hull.count, int(self.n > 0 and self._can_move()))
         self._sizes = abs(self.rows), abs(self.hull.rows)
-        self._ball: tuple[Array, float, float] | None = None
 
     def _unit_rows(self, rows: Matrix) -> tuple[Matrix, Array]:
         rows = rescale(rows[:, self.free], columns=self.unit)
@@ -104,7 +109,7 @@ class Region:
         if self._meets_rows(restored := self.clip(self.hull.restore(end))):
             return restored
         try:
-            nearest = lp.nearest_point(z + step, **self._arguments()).x
+            nearest = lp.nearest_point(z + step, **self.lp_arguments()).x
         except ArithmeticError:
             return z
         return nearest if nearest is not None and self._meets_rows(nearest, 4 * TOLERANCE) else z
@@ -129,22 +134,6 @@ class Region:
         ratios = slacks / np.abs(rates)
         return float(ratios[rates > 0].min(initial=np.inf)), float(ratios[rates < 0].min(initial=np.inf))
 
-    def ball_near(self, z: Array) -> tuple[Array, float]:
-        """The centre and radius of a feasible ball near z: the fullness there. It is reused while it stays near."""
-        if self.is_box:
-            radius = min(1.0, float(np.min(self.upper - self.lower)) / 2)
-            return np.clip(z, self.lower + radius, self.upper - radius), radius
-        if self._ball is None or np.linalg.norm(z - self._ball[0]) > self._ball[2]:
-            try:
-                ball = lp.inscribed_ball(**self._arguments(), near=z, within=1.0)
-            except ArithmeticError:
-                return z, 0.0
-            if ball.centre is None:
-                return z, 0.0
-            reach = max(4 * float(np.linalg.norm(z - ball.centre)), 20 * math.sqrt(self.n) * ball.radius)
-            self._ball = ball.centre, ball.radius, reach
-        return self._ball[:2]
-
     def _meets_rows(self, z: Array, tolerance: float = TOLERANCE) -> bool:
         size = np.abs(z) + 1e-3
         return bool(
@@ -152,6 +141,7 @@ class Region:
             and (np.abs(self.hull.rows @ z - self.hull.targets) <= tolerance * (self._sizes[1] @ size)).all()
         )
 
-    def _arguments(self) -> dict[str, Any]:
+    def lp_arguments(self) -> dict[str, Any]:
+        """The set, as the functions of `lp` take it."""
         hull, bounds = self.hull, (self.lower, self.upper)
         return {"A": self.rows, "b": self.limits, "A_eq": hull.rows, "b_eq": hull.targets, "bounds": bounds}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.oracle import Point
+from rtrdfo.search.core.outputs import Point
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.protocol import Search
 

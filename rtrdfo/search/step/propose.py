@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.state import Proposal, State, Surrogate
+from rtrdfo.search.core.state import State
+from rtrdfo.search.core.surrogate import Proposal, Surrogate
 from rtrdfo.search.step.sqp import solve_linearized
 from rtrdfo.search.step.subproblem import Subproblem
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
@@ -17,9 +18,9 @@ def solve_projected(surrogate: Surrogate, state: State) -> Proposal:
     if surrogate.basis is not None:
         return _solve_in_sketch(surrogate, surrogate.basis, state)
     subproblem = Subproblem(surrogate, state)
-    if state.constraints:
+    if state.outputs.constraints:
         return solve_linearized(subproblem, surrogate, state)
-    return _propose(subproblem.solve(), surrogate.slopes[0], subproblem)
+    return _propose(subproblem.solve(), surrogate.gradient, subproblem)
 
 
 def _propose(answer: Step, gradient: Array, subproblem: Subproblem) -> Proposal:
@@ -31,8 +32,8 @@ def _propose(answer: Step, gradient: Array, subproblem: Subproblem) -> Proposal:
 
 def _solve_in_sketch(surrogate: Surrogate, basis: Array, state: State) -> Proposal:
     """The probed directions are P. If the lifted step leaves the region, it is solved for again in the full space."""
-    options, gradient, Q = state.options, surrogate.slopes[0], surrogate.Q
-    if options.guided and not state.constraints and not state.walls and (options.dim or math.inf) >= len(basis):
+    options, gradient, Q = state.options, surrogate.gradient, surrogate.Q
+    if options.guided and not state.outputs.constraints and not state.walls and (options.dim or math.inf) >= len(basis):
         answer = solve_unchecked(basis @ gradient, Q, radius=state.radius, rng=state.rng)
         step = answer.x @ basis
         if answer.value < 0 and (_is_unconstrained(state) or state.region.room(state.centre.z, step)[0] >= 1):

@@ -1,8 +1,9 @@
 """Trying a step. Having paid n evaluations for a gradient, a few more go into the best directions that it offers."""
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.oracle import Point
-from rtrdfo.search.core.state import EPS, Outcome, Proposal, State, Surrogate, norm
+from rtrdfo.search.core.outputs import CONSTRAINTS, Point
+from rtrdfo.search.core.state import EPS, State, norm
+from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.protocol import Search
 from rtrdfo.search.step.line import best_of, search_line
 from rtrdfo.search.step.sqp import approach
@@ -17,9 +18,9 @@ def refine(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Out
     centre, start = state.centre, state.merit(state.centre.values)
     if not proposal.gain > EPS * abs(centre.fun) * state.feasible or not proposal.step.any():
         return Outcome(centre, 0.0, 0.0)
-    if not surrogate.dear:
+    if not surrogate.is_costly:
         return (yield from _try_once(proposal, state))
-    if proposal.gain < surrogate.blur:
+    if proposal.gain < surrogate.least_visible_gain:
         return (yield from _try_in_noise(proposal, surrogate, state))
     bend = yield from _correction(proposal, surrogate, state)
     trials = yield from search_line(state, centre, proposal.step, proposal.slope, bend)
@@ -47,8 +48,10 @@ def _try_in_noise(proposal: Proposal, surrogate: Surrogate, state: State) -> Sea
         (point,) = yield from state.oracle.step(state.centre.z, [t * proposal.step])
         point = yield from _restore(point, surrogate, state)
         gain = state.merit(state.centre.values) - state.merit(point.values)
-        if gain > -surrogate.blur:
-            return Outcome(point, gain, (gain + surrogate.blur) / (proposal.gain + surrogate.blur))
+        if gain > -surrogate.least_visible_gain:
+            return Outcome(
+                point, gain, (gain + surrogate.least_visible_gain) / (proposal.gain + surrogate.least_visible_gain)
+            )
     return Outcome(state.centre, 0.0, -1.0)
 
 
@@ -56,11 +59,11 @@ def _restore(point: Point, surrogate: Surrogate, state: State) -> Search[Point]:
     """Steps back onto the nonlinear constraints, whose violation is too small for a noisy merit to notice."""
     oracle = state.oracle
     for _ in range(RESTORATIONS):
-        if not oracle.maxcv(point.values) > state.options.ctol:
+        if not oracle.outputs.maxcv(point.values) > state.options.ctol:
             break
-        step = approach(Subproblem(surrogate, state, point.z), surrogate.slopes[1:], point.values[1:])
+        step = approach(Subproblem(surrogate, state, point.z), surrogate.jacobian, point.constraints)
         (nearer,) = yield from oracle.step(point.z, [step])
-        if not oracle.maxcv(nearer.values) < oracle.maxcv(point.values):
+        if not oracle.outputs.maxcv(nearer.values) < oracle.outputs.maxcv(point.values):
             break
         point = nearer
     return point
@@ -74,5 +77,5 @@ def _correction(proposal: Proposal, surrogate: Surrogate, state: State) -> Searc
     (point,) = yield from state.oracle.step(centre.z, [proposal.step])
     if point.failed or state.merit(centre.values) - state.merit(point.values) > 0.9 * proposal.gain:
         return None
-    bend = correct((point.values - centre.values - surrogate.slopes @ proposal.step)[1:]) - proposal.step
+    bend = correct((point.values - centre.values - surrogate.slopes @ proposal.step)[CONSTRAINTS]) - proposal.step
     return bend if norm(bend) < norm(proposal.step) else None

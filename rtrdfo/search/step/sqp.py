@@ -6,7 +6,9 @@ import numpy as np
 
 from rtrdfo._matrices import dense, stack
 from rtrdfo._types import Array
-from rtrdfo.search.core.state import Proposal, State, Surrogate, norm
+from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE
+from rtrdfo.search.core.state import State, norm
+from rtrdfo.search.core.surrogate import Proposal, Surrogate
 from rtrdfo.search.step.subproblem import Subproblem
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 
@@ -15,13 +17,13 @@ LOSS = 0.5  # of the gain: a step that would lose more to the constraints' curva
 
 
 def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State) -> Proposal:
-    merit, values, jacobian = state.merit, state.centre.values, surrogate.slopes[1:]
+    merit, values, jacobian = state.merit, state.centre.values, surrogate.jacobian
     merit.reweigh(jacobian)
-    room, count = -values[1:], state.oracle.inequalities
+    room, count = -values[CONSTRAINTS], state.outputs.inequalities
     answer = subproblem.solve(jacobian, room)
     step = subproblem.lift(answer)
     if not math.isfinite(answer.value):
-        step = approach(subproblem, jacobian, values[1:])
+        step = approach(subproblem, jacobian, values[CONSTRAINTS])
         reached = jacobian @ step
         room = np.concatenate([np.maximum(room, reached)[:count], reached[count:]])
         answer = subproblem.solve(jacobian, room)
@@ -30,18 +32,18 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
         state.multipliers = _multipliers(answer, subproblem, surrogate, state)
 
     change = surrogate.slopes @ step
-    rise = float(change[0]) + (0.0 if surrogate.Q is None else float(step @ (surrogate.Q @ step)))
+    rise = float(change[OBJECTIVE]) + (0.0 if surrogate.Q is None else float(step @ (surrogate.Q @ step)))
     repair = merit.violation(values) - merit.violation(values + change)
-    merit.adapt(state.multipliers, max(rise, float(change[0])), repair, 1e-3 * norm(surrogate.slopes[0]) or 1.0)
+    merit.adapt(state.multipliers, max(rise, float(change[OBJECTIVE])), repair, 1e-3 * norm(surrogate.gradient) or 1.0)
 
     def correct(bends: Array) -> Array:
         again = subproblem.solve(jacobian, room - bends)
         return subproblem.lift(again) if math.isfinite(again.value) else step
 
-    gain, slope = merit.penalty * repair - rise, float(change[0]) - merit.penalty * repair
+    gain, slope = merit.penalty * repair - rise, float(change[OBJECTIVE]) - merit.penalty * repair
     if surrogate.bends:
         bends = surrogate.bends(step)
-        loss = merit.violation(values + change + np.append(0.0, bends)) - merit.violation(values + change)
+        loss = merit.violation(values + change + state.outputs.join(0.0, bends)) - merit.violation(values + change)
         if merit.penalty * loss > LOSS * gain:
             step = correct(bends)
     bound = answer.value - answer.lower_bound
@@ -52,7 +54,7 @@ def approach(subproblem: Subproblem, jacobian: Array, values: Array) -> Array:
     """The step that most reduces the linearized violations, and keeps the inequalities that hold."""
     state = subproblem.state
     weights = state.merit.weights
-    holds = (np.arange(values.size) < state.oracle.inequalities) & (values < 0)
+    holds = state.outputs.is_inequality & (values < 0)
     rows, targets = (weights[:, None] * jacobian)[~holds], (weights * values)[~holds]
     limits = dict(subproblem.limits)
     limits["A"], limits["b"] = stack([limits["A"], jacobian[holds]]), np.append(limits["b"], -values[holds])
@@ -63,16 +65,16 @@ def approach(subproblem: Subproblem, jacobian: Array, values: Array) -> Array:
 
 def _multipliers(answer: Step, subproblem: Subproblem, surrogate: Surrogate, state: State) -> Array:
     """The subproblem's own, unless its ball distorts them; then those that best cancel the gradient."""
-    linear, count = len(subproblem.limits["b"]), state.oracle.inequalities
+    linear, count = len(subproblem.limits["b"]), state.outputs.inequalities
     own = np.concatenate([answer.multipliers[linear:], answer.eq_multipliers[state.region.hull.count :]])
     if norm(answer.x) < 0.9 * state.radius:
         return own
     active = (own != 0) | (np.arange(own.size) >= count)
     faces = dense(subproblem.limits["A"][answer.multipliers[:linear] > 0])
     weights, free = state.merit.weights, answer.bound_multipliers == 0
-    normals = np.concatenate([(weights[:, None] * surrogate.slopes[1:])[active], faces, dense(state.region.hull.rows)])
+    normals = np.concatenate([(weights[:, None] * surrogate.jacobian)[active], faces, dense(state.region.hull.rows)])
     fitted = np.zeros(own.size)
     if active.any() and free.any():
-        fitted[active] = np.linalg.lstsq(normals[:, free].T, -surrogate.slopes[0, free], rcond=1e-6)[0][: active.sum()]
+        fitted[active] = np.linalg.lstsq(normals[:, free].T, -surrogate.gradient[free], rcond=1e-6)[0][: active.sum()]
     fitted[:count] = np.maximum(fitted[:count], 0)
     return fitted * weights

@@ -6,7 +6,8 @@ import numpy as np
 
 from rtrdfo._matrices import rescale, stack
 from rtrdfo._types import Array, Matrix
-from rtrdfo.search.core.state import State, Surrogate
+from rtrdfo.search.core.state import State
+from rtrdfo.search.core.surrogate import Surrogate
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 from rtrdfo.subproblem.internal import solve_unchecked
 
@@ -19,11 +20,11 @@ class Subproblem:
     def __init__(self, surrogate: Surrogate, state: State, z: Array | None = None) -> None:
         self.state, self.metric = state, surrogate.metric
         region, z = state.region, state.centre.z if z is None else z
-        self.c, self.Q = surrogate.slopes[0], surrogate.Q
+        self.c, self.Q = surrogate.gradient, surrogate.Q
         self.limits: dict[str, Any] = (
             {"lower": region.lower - z, "upper": region.upper - z} if region.has_bounds else {}
         )
-        if not region.is_box or state.walls or state.constraints:
+        if not region.is_box or state.walls or state.outputs.constraints:
             rows = [region.rows, *(normal[None] for normal, _ in state.walls)]
             slack = np.append(region.slack(z), [max(limit - float(normal @ z), 0.0) for normal, limit in state.walls])
             self.limits |= {"A": stack(rows), "b": slack, "A_eq": region.hull.rows, "b_eq": np.zeros(region.hull.count)}
@@ -35,7 +36,7 @@ class Subproblem:
         """Minimize the surrogate, with ``jacobian @ s <= room`` for the nonlinear constraints (= for equalities)."""
         limits = dict(self.limits)
         if jacobian is not None and room is not None:
-            count = self.state.oracle.inequalities
+            count = self.state.outputs.inequalities
             for rows, side, part in ("A", "b", slice(count)), ("A_eq", "b_eq", slice(count, None)):
                 limits[rows], limits[side] = stack([limits[rows], jacobian[part]]), np.append(limits[side], room[part])
         options = self.state.options
@@ -44,7 +45,7 @@ class Subproblem:
     def minimize(self, c: Array, Q: Matrix, radius: float, limits: dict[str, Any], **options: Any) -> Step:
         state, metric = self.state, self.metric
         if metric is None:
-            options["ball"] = None if state.constraints or state.walls else self._ball
+            options["ball"] = None if state.outputs.constraints or state.walls else self._ball
         else:
             c, Q = c * metric, _congruent(Q, metric)
             limits = {name: _in_metric(name, value, metric) for name, value in limits.items()}
@@ -54,7 +55,7 @@ class Subproblem:
         )
 
     def _ball(self) -> tuple[Array, float]:
-        centre, radius = self.state.region.ball_near(self.state.centre.z)
+        centre, radius = self.state.interior.ball_near(self.state.centre.z)
         return centre - self.state.centre.z, radius
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtrdfo._matrices import dense
 from rtrdfo._types import Array
-from rtrdfo.search.core.oracle import Point
+from rtrdfo.search.core.outputs import OBJECTIVE, Point
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.protocol import Search
 from rtrdfo.search.step.line import best_of, search_line
@@ -77,7 +77,7 @@ def _measure(state: State, point: Point, frame: Array) -> Search[tuple[Array, Ar
     region, k = state.region, len(frame)
     first, second = np.triu_indices(k, 1)
     points = region.clip(point.z + np.concatenate([frame, -frame, frame[first] + frame[second]]))
-    rises = (yield from state.oracle.sample(len(points), lambda i: region.to_user(points[i])))[:, 0] - point.fun
+    rises = (yield from state.oracle.sample(len(points), lambda i: region.to_user(points[i])))[:, OBJECTIVE] - point.fun
     ahead, behind = rises[:k], rises[k : 2 * k]
     Q = np.diag((ahead + behind) / 2)
     Q[first, second] = Q[second, first] = (rises[2 * k :] - ahead[first] - ahead[second]) / 2

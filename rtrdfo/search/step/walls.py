@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array, Mask
+from rtrdfo.search.core.outputs import OBJECTIVE
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.protocol import Search
 
@@ -48,12 +49,12 @@ class Walls:
         elif touched and state.centre.z is z:
             return  # a shorter step will follow the curve better
         fun = state.centre.fun
-        if self._value - fun > WORTH * max(abs(fun), 1e-3 * abs(state.first - fun)) or not touched:
+        if self._value - fun > WORTH * max(abs(fun), 1e-3 * abs(state.first_value - fun)) or not touched:
             self._value, self._blocked = fun, FADE
             inward = sum(2 * OFFSET * length * normal for normal in touched if normal is not ray)
             _add(state, (yield from _normal(state, edge - inward, ray, OFFSET * length)), edge)
             if state.centre.z is not z:
-                state.radius = max(state.radius, length)
+                state.trust.at_least(length)
 
 
 def _edge(state: State, failure: Array, retreat: Array) -> Search[tuple[float, Array]]:
@@ -78,7 +79,7 @@ def _normal(state: State, base: Array, ray: Array, offset: float) -> Search[Arra
             step[i % n] += offsets[i]
             return region.to_user(region.move(base, region.hull.tangent(step)))
 
-        return np.isnan((yield from state.oracle.sample(n + 1, place))[:, 0])
+        return np.isnan((yield from state.oracle.sample(n + 1, place))[:, OBJECTIVE])
 
     lengths, change = np.zeros(n + 1), STEEPEST * offset
     for _ in range(HALVINGS):

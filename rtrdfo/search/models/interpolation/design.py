@@ -3,9 +3,8 @@
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.oracle import Point
+from rtrdfo.search.core.outputs import Point
 from rtrdfo.search.core.state import State, norm
-from rtrdfo.search.measure.differences import shift_inward
 from rtrdfo.search.protocol import Search
 from rtrdfo.search.space.region import Region
 
@@ -14,19 +13,20 @@ SIMPLEX = 1e-5  # its width, over the size of the variables
 LOPSIDED = 30.0  # between the rises of a pair; a parabola gives 1 or 4, an exponential or a pole far more
 
 
-def lay_design(state: State) -> Search[None]:
-    """Evaluates the pairs, and moves the centre to the best of them unless constraints or a restart forbid."""
+def lay_design(state: State) -> Search[float]:
+    """Evaluates the pairs, and adopts the best unless constraints or a restart forbid. Returns their radius."""
     z, oracle = state.centre.z, state.oracle
     ends = _ends(state)
-    points = yield from _narrow(state, (yield from oracle.evaluate(ends)))
+    points, radius = yield from _narrow(state, (yield from oracle.evaluate(ends)))
     for _ in range(RETRIES):
         if not (retries := [(point.z - z) / 5 for point in points if point.failed]):
             break
         points = yield from oracle.step(z, retries)
-    if not state.constraints and not state.rival:
+    if not state.outputs.constraints and not state.rival:
         for point in list(oracle.recent)[-4 * len(ends) :]:
-            if norm(point.z - z) <= 2.01 * state.radius:
+            if norm(point.z - z) <= 2.01 * radius:
                 state.adopt(point)
+    return radius
 
 
 def lay_simplex(state: State) -> Search[None]:
@@ -36,7 +36,7 @@ def lay_simplex(state: State) -> Search[None]:
     if region.is_box:
         yield from state.oracle.step(z, np.diag(width * region.inward_signs(z)))
     else:
-        inward = shift_inward(region, z, width)
+        inward = state.interior.shift(z, width)
         yield from state.oracle.step(z, [inward, *(inward + width * _axes(region))])
 
 
@@ -58,9 +58,9 @@ def _ends(state: State) -> list[Array]:
     return ends
 
 
-def _narrow(state: State, points: list[Point]) -> Search[list[Point]]:
+def _narrow(state: State, points: list[Point]) -> Search[tuple[list[Point], float]]:
     """Replaces each lopsided pair by a nearer one. If its rises differ by e^k, a k-th of the width is about right."""
-    z, values = state.centre
+    (z, values), radius = state.centre, state.radius
     for _ in range(RETRIES):
         rises = np.abs(np.array([point.values for point in points]) - values)
         lesser, greater = np.fmin(rises[::2], rises[1::2]), np.fmax(rises[::2], rises[1::2])
@@ -71,9 +71,9 @@ def _narrow(state: State, points: list[Point]) -> Search[list[Point]]:
         if not wide.size:
             break
         cuts = np.log(factors[wide])
-        state.radius /= float(cuts.max())
+        radius /= float(cuts.max())
         state.oracle.forget([points[i] for i in wide])
         nearer = yield from state.oracle.step(z, [(points[i].z - z) / cut for i, cut in zip(wide, cuts, strict=True)])
         for i, point in zip(wide, nearer, strict=True):
             points[i] = point
-    return points
+    return points, radius

@@ -4,11 +4,15 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.state import POOR, Fitter, Outcome, Proposal, State, Surrogate, norm
+from rtrdfo.search.core.fitter import Advice, Evidence
+from rtrdfo.search.core.outputs import OBJECTIVE
+from rtrdfo.search.core.state import State, norm
+from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
+from rtrdfo.search.core.trust_region import POOR
 from rtrdfo.search.measure.stationarity import ACTIVE, is_stationary
 from rtrdfo.search.measure.unit_checks import MINUTE, shorten_units
 from rtrdfo.search.models.interpolation.design import lay_design, lay_simplex
-from rtrdfo.search.protocol import Reason, Search, Stop
+from rtrdfo.search.protocol import Search
 
 # Prior variances of the linear, quadratic, cubic and quartic terms of the change, at the distance of the near points.
 # The last two absorb what far points would otherwise force on the quadratic.
@@ -26,7 +30,7 @@ SLOPED = 0.1  # the share of the slope that counts as typical
 
 class Interpolation:
     def __init__(self, state: State) -> None:
-        n, rows = state.region.n, 1 + state.constraints
+        n, rows = state.region.n, state.outputs.size
         self._z = state.centre.z  # where the slopes belong
         self._slopes, self._hessians = np.zeros((rows, n)), np.zeros((rows, n, n))
         self._stretch = np.eye(n)
@@ -38,9 +42,10 @@ class Interpolation:
         self._idle = self._creeping = 0
 
     def fit(self, state: State) -> Search[Surrogate]:
+        reach = np.inf
         if not self._started:
             self._started = True
-            yield from lay_design(state)
+            reach = yield from lay_design(state)
         elif self._doubts:
             for point in (yield from state.oracle.evaluate(self._doubts)):
                 # A centre beyond a wall would carry the wall with it, and creep.
@@ -48,20 +53,19 @@ class Interpolation:
                     state.adopt(point)
             self._doubts = []
         self._interpolate(state)
-        hessians = self._hessians
-        hessian = hessians[0] + np.tensordot(state.multipliers, hessians[1:], 1) if state.constraints else hessians[0]
-        self._update_metrics(hessian)
-        bends = (lambda s: hessians[1:] @ s @ s / 2) if state.constraints else None
-        return Surrogate(self._slopes, hessian / 2, self._metric, bends, dear=False)
+        surrogate = Surrogate.from_quadratics(self._slopes, self._hessians, state.multipliers)
+        self._update_metrics(2 * surrogate.Q)
+        surrogate.metric, surrogate.is_costly, surrogate.reach = self._metric, False, reach
+        return surrogate
 
-    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
+    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         self._creeping += state.radius < MINUTE
         if self._creeping > CREEP * state.region.dimension:
             self._creeping = 0
             if (yield from shorten_units(state)):
-                return Interpolation(state)
+                return Advice(Interpolation(state))
         if not self._take_stock(state, proposal, outcome):
-            return self
+            return Advice(self)
         return (yield from self._confirm(state))
 
     def _take_stock(self, state: State, proposal: Proposal, outcome: Outcome) -> bool:
@@ -82,21 +86,20 @@ class Interpolation:
             return self._idle > 2 and state.radius < 1e-4
         return False
 
-    def _confirm(self, state: State) -> Search[Fitter | Stop]:
+    def _confirm(self, state: State) -> Search[Advice | Evidence]:
         """Steps along a face say nothing of the slope across it. So on a face, the verdict rests on probes."""
         region, z, merit = state.region, state.centre.z, state.merit(state.centre.values)
         is_pressed = region.clearance(z) <= ACTIVE * (1 + norm(z)) or state.multipliers.any()
         is_new = self._confirmed - merit > max(100 * state.negligible, state.leeway)
         if not (is_pressed and is_new and state.feasible) or state.walls:
-            return Stop(Reason.CONVERGED)
+            return Evidence.NO_GAIN_IN_SIGHT
         self._confirmed = merit
         yield from lay_simplex(state)
         self._interpolate(state)
         if is_stationary(state, self._slopes):
-            return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
+            return Evidence.HELD_BY_CONSTRAINTS
         self._doubts, self._idle = [], 0
-        state.radius = max(state.radius, RESUME)
-        return self
+        return Advice(self, RESUME)
 
     def _interpolate(self, state: State) -> None:
         """Kriging of what the last quadratic misses, under a polynomial kernel."""
@@ -120,12 +123,12 @@ class Interpolation:
         gram = scaled @ scaled.T
         kernel = gram * (LINEAR + gram * (1 + gram * (CUBIC + QUARTIC * gram)))
         variances = NUGGET * (squares**3 + squares**5) + 1e-14 * kernel.diagonal()
-        if (typical := np.median(np.abs(rises[:, 0]) / squares)) > 0:
+        if (typical := np.median(np.abs(rises[:, OBJECTIVE]) / squares)) > 0:
             # A short step off a face rises far more steeply than those along it, and is no outlier for that.
-            usual = typical * squares + SLOPED * norm(self._slopes[0]) * np.linalg.norm(steps, axis=1)
-            variances = variances + kernel.diagonal() * (rises[:, 0] / (OUTLIER * usual)) ** 4
+            usual = typical * squares + SLOPED * norm(self._slopes[OBJECTIVE]) * np.linalg.norm(steps, axis=1)
+            variances = variances + kernel.diagonal() * (rises[:, OBJECTIVE] / (OUTLIER * usual)) ** 4
         # Without the error of the values, two points that differ by rounding alone would dictate the slope.
-        change = float(np.median(np.abs(misses[:, 0]) / squares))
+        change = float(np.median(np.abs(misses[:, OBJECTIVE]) / squares))
         variances += LINEAR * (1e-14 * norm(z) / unit) ** 2 + (min(state.error / change, 1e3) ** 2 if change else 0.0)
         kernel.flat[:: near.size + 1] += variances
         _, solution, failed = lapack.dposv(kernel, np.concatenate([misses, scaled], axis=1))
@@ -166,7 +169,7 @@ class Interpolation:
             limit = reach**4 * unit**2
             if len(doubts) == count or not variance * state.radius**2 > limit:
                 break
-            step *= -1.0 if self._slopes[0] @ step > 0 else 1.0
+            step *= -1.0 if self._slopes[OBJECTIVE] @ step > 0 else 1.0
             end = region.move(z, step)
             if norm(end - z) < 0.9 * norm(step):
                 end = max(end, region.move(z, -step), key=lambda end: (end - z) @ spread @ (end - z))

@@ -5,19 +5,25 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array, Indices, Mask
-from rtrdfo.search.core.state import Fitter, Outcome, Proposal, State, Surrogate, norm
+from rtrdfo.search.core.fitter import Advice, Evidence
+from rtrdfo.search.core.outputs import OBJECTIVE
+from rtrdfo.search.core.state import State, norm
+from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.measure.gradient import probe_widths
-from rtrdfo.search.measure.noise import measure_noise, resample
+from rtrdfo.search.measure.noise import measure_noise, refresh
 from rtrdfo.search.measure.stationarity import is_stationary
 from rtrdfo.search.models.secant.curvature import Curvature
 from rtrdfo.search.models.secant.interim import probe_in_parts
-from rtrdfo.search.protocol import Reason, Search, Stop
+from rtrdfo.search.protocol import Search
 
 RESERVE = 0.03  # of the last evaluations go to the step, not to probes
 REST = 3  # iterations for which a variable that is pressed against its bound goes unprobed
 ONE_SIDED_GAIN = 1e3  # times n errors: one-sided slopes are good for gains above this
 SUBSPACE = 0.42  # times the root of n: measuring a quadratic in that many directions costs a tenth of a gradient
-MOST_DIRECTIONS = 12
+MOST_DIRECTIONS = 12  # a quadratic in that many takes 90 evaluations
+REDRAWS = 20  # of a blind projection, before its failure says something about the function
+SMALL = 100.0  # a gain or a step within this factor of the tolerances is no promise that was broken
+RETRY = 1e-3  # the least radius for a mended model, which the failures before it must not hold back
 
 
 class Secant:
@@ -32,7 +38,6 @@ class Secant:
         self._setbacks = 0
         self._noise_at = state.centre.fun
         self._gain = math.inf
-        state.radius = max(state.radius, math.sqrt(state.region.dimension))
 
     def fit(self, state: State) -> Search[Surrogate]:
         if self._reuse and self._last is not None and self._last[0] is state.centre.z:
@@ -45,53 +50,59 @@ class Secant:
         else:
             diagonals = self.curvature.diagonals()
             surrogate = Surrogate(slopes, self.curvature.model(diagonals[0]), weights=np.sqrt(diagonals[0]))
-            if state.options.guided and not state.constraints:
-                surrogate.directions = self._directions(state, slopes[0], diagonals)
-        surrogate.blur = 3 * state.noise if state.random else 0.0
+            if state.options.guided and not state.outputs.constraints:
+                surrogate.directions = self._directions(state, slopes[OBJECTIVE], diagonals)
+        surrogate.least_visible_gain = 3 * state.noise.level if state.noise.is_random else 0.0
         self._last = state.centre.z, surrogate
         return surrogate
 
-    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
+    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         assert self._last is not None
         z, surrogate = self._last
-        self._gain, fresh = outcome.gain, not self._age.any()
-        if state.random:
-            return self
-        if outcome.gain > state.negligible and norm(state.centre.z - z) > state.resolution:
+        self._gain = outcome.gain
+        has_advanced = outcome.gain > state.negligible and norm(state.centre.z - z) > state.resolution
+        if state.noise.is_random or has_advanced:
             self._setbacks = 0
-            return self
+            return Advice(self)
         self._setbacks += 1
-        if not fresh:
+        if self._age.any():  # some slopes were only predicted
             self._age[:] = REST
-            return self
+            return Advice(self)
         if is_stationary(state, surrogate.slopes):
-            return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
-        if not state.options.guided and self._setbacks < 20 and -proposal.slope + proposal.bound > state.negligible:
-            self._reuse = True  # a poor subspace says nothing about the function
-            return self
-        state.radius = max(state.radius, 1e-3)
-        small = proposal.gain < 100 * state.negligible or norm(proposal.step) < 100 * state.resolution
-        if len(self.curvature.steps) and self._setbacks == 1 and not small:
+            return Evidence.HELD_BY_CONSTRAINTS
+        return (yield from self._find_fault(state, proposal))
+
+    def _find_fault(self, state: State, proposal: Proposal) -> Search[Advice | Evidence]:
+        """Suspect in turn the projection, the curvature and the probes, in the order of what it costs to mend them."""
+        gain_was_missed = -proposal.slope + proposal.bound > state.negligible
+        if not state.options.guided and self._setbacks < REDRAWS and gain_was_missed:
+            self._reuse = True
+            return Advice(self)
+        is_small = proposal.gain < SMALL * state.negligible or norm(proposal.step) < SMALL * state.resolution
+        if len(self.curvature.steps) and self._setbacks == 1 and not is_small:
             self.curvature.forget()
             self._reuse = True
-            return self
-        if self._careful:
-            return Stop(Reason.CONVERGED if small or proposal.gain < 10 * z.size * state.error else Reason.STALLED)
-        self._careful = True
-        if not small:
-            yield from measure_noise(state)
-        return self
+        elif self._careful:
+            is_hidden = proposal.gain < 10 * state.region.n * state.error
+            return Evidence.NO_GAIN_IN_SIGHT if is_small or is_hidden else Evidence.GAIN_NOT_DELIVERED
+        else:
+            self._careful = True
+            if not is_small:
+                yield from measure_noise(state)
+        return Advice(self, RETRY)
 
     def _measure(self, state: State) -> Search[Array]:
         region = state.region
-        if state.random:
-            yield from resample(state)
-        elif state.noise and abs(state.centre.fun) < abs(self._noise_at) / 30:
+        if state.noise.is_random:
+            yield from refresh(state)
+        elif state.noise.level and abs(state.centre.fun) < abs(self._noise_at) / 30:
             self._noise_at = state.centre.fun
             yield from measure_noise(state)
         # Curvatures at the start say little about the rest of the way.
         buy = self._wants_diagonal and self._last is not None
-        coarse = state.noise and min(self._gain, abs(state.centre.fun)) < ONE_SIDED_GAIN * region.n * state.noise
+        coarse = (
+            state.noise.level and min(self._gain, abs(state.centre.fun)) < ONE_SIDED_GAIN * region.n * state.noise.level
+        )
         two_sided = bool(self._careful or buy or coarse)
         two_sided = two_sided and state.oracle.remaining > 2.2 * region.dimension
         diagonal = self.curvature.shapes.measured
@@ -101,9 +112,9 @@ class Secant:
             widths = np.maximum(widths, 1e-4 * region.size(state.centre.z))
 
         z, slopes = state.centre.z, self._predict(state)
-        axes, complete = self._choose(state, slopes[0], two_sided)
+        axes, complete = self._choose(state, slopes[OBJECTIVE], two_sided)
         found, base = yield from probe_in_parts(state, axes, widths, two_sided, diagonal, self.curvature)
-        sound = np.isfinite(found.slopes[:, 0])
+        sound = np.isfinite(found.gradient)
         predicted, slopes = slopes, slopes.copy()
         slopes[:, axes[sound]] = found.slopes[sound].T
         was_fresh = self._age == 0
@@ -114,7 +125,7 @@ class Secant:
             self._age[region.hull.dependent] = 0
         slopes = region.hull.tangent(slopes)
         if base is not z and self._last is not None and self._last[1].Q is not None:
-            slopes[0] -= region.hull.tangent(2 * (self._last[1].Q @ (base - z)))
+            slopes[OBJECTIVE] -= region.hull.tangent(2 * (self._last[1].Q @ (base - z)))
         if buy and two_sided:
             curvatures = np.full(region.n, np.nan)
             curvatures[axes] = found.curvatures
@@ -126,19 +137,19 @@ class Secant:
     def _predict(self, state: State) -> Array:
         """The slopes at the centre, as the last surrogate has them."""
         if self._last is None:
-            return np.zeros((1 + state.constraints, state.region.n))
+            return np.zeros((state.outputs.size, state.region.n))
         z, surrogate = self._last
         slopes = surrogate.slopes.copy()
         if surrogate.Q is not None:
-            slopes[0] += state.region.hull.tangent(2 * (surrogate.Q @ (state.centre.z - z)))
+            slopes[OBJECTIVE] += state.region.hull.tangent(2 * (surrogate.Q @ (state.centre.z - z)))
         return slopes
 
     def _choose(self, state: State, gradient: Array, two_sided: bool) -> tuple[Indices, bool]:
         """The variables to probe, and whether the slopes of the dependent ones are to be derived from theirs."""
         region, z = state.region, state.centre.z
         wanted = np.ones(region.n, bool)
-        if region.has_bounds and self._last is not None and not state.constraints and not region.limits.size:
-            wanted = ~(self._is_pressed(state, gradient) & self._is_pressed(state, self._last[1].slopes[0]))
+        if region.has_bounds and self._last is not None and not state.outputs.constraints and not region.limits.size:
+            wanted = ~(self._is_pressed(state, gradient) & self._is_pressed(state, self._last[1].slopes[OBJECTIVE]))
             wanted |= (self._age >= REST) | (z != self._last[0])
         complete = bool(np.count_nonzero(~wanted) < region.hull.dependent.size)
         if complete or not wanted.any():
@@ -163,10 +174,10 @@ class Secant:
             return
         z, last = self._last
         step = state.centre.z - z
-        expected = predicted[0] - last.slopes[0]
-        change = np.where(known, np.append(1.0, state.multipliers) @ (slopes - last.slopes), expected)
-        if step @ expected > 3 * state.noise and norm(step) > state.resolution:
-            self.curvature.add(step, change, expected, damped=bool(state.constraints or state.noise))
+        expected = predicted[OBJECTIVE] - last.slopes[OBJECTIVE]
+        change = np.where(known, state.outputs.join(1.0, state.multipliers) @ (slopes - last.slopes), expected)
+        if step @ expected > 3 * state.noise.level and norm(step) > state.resolution:
+            self.curvature.add(step, change, expected, damped=bool(state.outputs.constraints or state.noise.level))
 
     def _directions(self, state: State, gradient: Array, diagonals: list[Array]) -> list[Array]:
         """As many as the cost of a gradient justifies."""

@@ -18,7 +18,13 @@ def probe_in_parts(
 ) -> Search[tuple[Differences, Array]]:
     """As `probe_variables`, for `widths` and a `diagonal` that cover all variables. The centre does not move."""
     count = min(PARTS, axes.size // (ROUNDS * state.link.width))
-    if count < 2 or not state.region.is_box or state.constraints or state.random or not state.options.guided:
+    if (
+        count < 2
+        or not state.region.is_box
+        or state.outputs.constraints
+        or state.noise.is_random
+        or not state.options.guided
+    ):
         return (yield from probe_variables(state, axes, widths[axes], two_sided, diagonal[axes]))
     centre, parts, gradient, t = state.centre, [], np.zeros(diagonal.size), 1.0
     diagonal, guess = curvature.diagonals()[0], diagonal
@@ -31,7 +37,7 @@ def probe_in_parts(
             bend = trial.fun - centre.fun - slope
             t *= 0.3 if trial.failed else min(max(-slope / (2 * bend), 0.1), 4.0) if bend > 0 else 4.0
         found, _ = yield from probe_variables(state, part, widths[part], two_sided, guess[part])
-        gradient[part] = np.nan_to_num(found.slopes[:, 0])
+        gradient[part] = np.nan_to_num(found.gradient)
         diagonal[part] = np.where(found.curvatures > 0, found.curvatures, diagonal[part])
         parts.append(found)
     return Differences(*map(np.concatenate, zip(*parts, strict=True))), centre.z

@@ -6,16 +6,18 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.membership import in_subspace
-from rtrdfo.search.core.oracle import Point
-from rtrdfo.search.core.state import Fitter, Outcome, Proposal, State, Surrogate, norm
+from rtrdfo.search.core.fitter import Advice, Evidence, hand_over
+from rtrdfo.search.core.outputs import OBJECTIVE, Point
+from rtrdfo.search.core.state import State, norm
+from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.measure.differences import make_room, probe_lines
 from rtrdfo.search.measure.gradient import probe_widths
-from rtrdfo.search.measure.noise import measure_noise, resample
-from rtrdfo.search.models.secant.fitter import Secant
+from rtrdfo.search.measure.noise import measure_noise, refresh
+from rtrdfo.search.models.secant.fitter import RETRY, Secant
 from rtrdfo.search.models.sketch.buckets import Buckets
 from rtrdfo.search.models.sketch.rank import Watch, has_high_rank
 from rtrdfo.search.models.sketch.span import Span
-from rtrdfo.search.protocol import Reason, Search, Stop
+from rtrdfo.search.protocol import Search
 
 FIRST, FEWEST = 8, 3  # fresh directions in an iteration
 WHOLE = 64  # a sketch that wants this many gives way to whole gradients, if the budget has room for one
@@ -34,51 +36,55 @@ class Sketch:
         self._first: tuple[Buckets, Array] | None = None  # the first directions and their slopes, to be probed again
         self._is_outgrown = False
         self._setbacks = 0
-        state.radius = max(state.radius, math.sqrt(state.region.dimension))
 
     def fit(self, state: State) -> Search[Surrogate]:
         span, kept = self._span, len(self._span)
-        if state.random:
-            yield from resample(state)
+        if state.noise.is_random:
+            yield from refresh(state)
         base, buckets, slopes = yield from self._probe(state)
         along, across = slopes[:kept], slopes[kept:]
         if self._last is not None:
-            span.learn(span.basis @ (state.centre.z - self._last[0]), along[:, 0] - self._last[1], state.noise)
-        leak, held = norm(across[:, 0]) / math.sqrt(len(across)), norm(along[:, 0]) / math.sqrt(max(kept, 1))
-        self._judge_rank(state, buckets, across[:, 0], leak)
+            span.learn(
+                span.basis @ (state.centre.z - self._last[0]), along[:, OBJECTIVE] - self._last[1], state.noise.level
+            )
+        leak, held = (
+            norm(across[:, OBJECTIVE]) / math.sqrt(len(across)),
+            norm(along[:, OBJECTIVE]) / math.sqrt(max(kept, 1)),
+        )
+        self._judge_rank(state, buckets, across[:, OBJECTIVE], leak)
         if kept:
             fresh = 2 * self._fresh if leak > LEAK * held else self._fresh // 2
             self._fresh = min(max(fresh, FEWEST), max(FIRST, state.link.maxfev // 8))
         if leak > ADD * held:
             along = yield from self._widen(state, base, buckets, along, across)
-        self._last = state.centre.z, along[:, 0]
+        self._last = state.centre.z, along[:, OBJECTIVE]
         if not len(span):
             return Surrogate(np.zeros((along.shape[1], state.region.n)), None)
         Q = span.hessian / 2 if state.options.model == "quadratic" else None
-        return Surrogate(along.T @ span.basis, Q, basis=span.basis, blur=3 * state.noise * state.random)
+        return Surrogate(
+            along.T @ span.basis, Q, basis=span.basis, least_visible_gain=3 * state.noise.level * state.noise.is_random
+        )
 
-    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
+    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         region = state.region
-        self._setbacks = 0 if outcome.gain > state.negligible or state.random else self._setbacks + 1
-        if self._setbacks:
-            state.radius = max(state.radius, 1e-3)
+        self._setbacks = 0 if outcome.gain > state.negligible or state.noise.is_random else self._setbacks + 1
         wants_more = self._is_outgrown or self._fresh >= min(WHOLE, region.dimension) or self._setbacks > 1
         if wants_more and state.oracle.remaining > 1.1 * region.dimension:
-            return Secant(state, self._typical, self._uneven)
+            return hand_over(Secant(state, self._typical, self._uneven), state)
         if self._setbacks == 2:
             yield from measure_noise(state)
         if self._setbacks == 3:
             self._span, self._last, self._fresh = Span(region.n), None, 4 * FIRST
         if self._setbacks > 5:
             if proposal.gain < 100 * max(state.negligible, state.error) or norm(proposal.step) < state.resolution:
-                return Stop(Reason.CONVERGED, "no random direction descends")
-            return Stop(Reason.STALLED)
-        return self
+                return Evidence.NO_RANDOM_DESCENT
+            return Evidence.GAIN_NOT_DELIVERED
+        return Advice(self, RETRY if self._setbacks else 0.0)
 
     def _probe(self, state: State) -> Search[tuple[Point, Buckets, Array]]:
         """Where the probes began, the fresh directions, and the slopes along the kept ones and then those."""
         basis, kept = self._span.basis, len(self._span)
-        two_sided = bool(state.noise) or self._setbacks > 1
+        two_sided = bool(state.noise.level) or self._setbacks > 1
         count = min(self._fresh, max(1, (state.oracle.remaining - 6) // (1 + two_sided) - kept))
         count += -(count + kept) % min(state.link.width, state.region.n)
         buckets = self._first[0] if self._first else Buckets(state, min(count, state.region.n))
@@ -90,7 +96,7 @@ class Sketch:
 
         curvatures = np.append(self._span.hessian.diagonal(), np.full(buckets.count, self._curvature))
         widths = np.full(curvatures.size, width)
-        if state.noise:
+        if state.noise.level:
             widths *= np.sqrt(np.minimum(1.0, self._curvature / curvatures))
         found = yield from probe_lines(state, base, direction, widths, two_sided, curvatures)
         return base, buckets, np.nan_to_num(found.slopes)
@@ -106,7 +112,7 @@ class Sketch:
 
     def _widen(self, state: State, base: Point, buckets: Buckets, along: Array, across: Array) -> Search[Array]:
         """Keep the steepest mixture of the fresh directions, unless the basis spans it already."""
-        mixture = across[:, 0] / norm(across[:, 0])
+        mixture = across[:, OBJECTIVE] / norm(across[:, OBJECTIVE])
         steepest, slopes = buckets.mix(mixture), mixture @ across
         if len(self._span):
             verdict = in_subspace(steepest, self._span.basis, tol=0.1, sketch=False)
@@ -116,9 +122,9 @@ class Sketch:
         length = norm(steepest)
         steepest, slopes = steepest / length, slopes / length
         # One more probe, a tenth of the way to where the minimum is expected, tells the curvature.
-        reach = min(0.1 * abs(slopes[0]) / self._curvature, state.radius)
+        reach = min(0.1 * abs(slopes[OBJECTIVE]) / self._curvature, state.radius)
         found = yield from probe_lines(state, base, lambda _: steepest, np.array([reach]), False)
-        curvature = 2 * abs(found.slopes[0, 0] - slopes[0]) / found.offsets[0]
+        curvature = 2 * abs(found.gradient[0] - slopes[OBJECTIVE]) / found.offsets[0]
         if curvature * found.offsets[0] ** 2 > 30 * state.error:
             self._curvature = max(float(curvature), self._curvature / 100)
         self._span.add(steepest, self._curvature)

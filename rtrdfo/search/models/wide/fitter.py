@@ -9,13 +9,14 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.oracle import Point
-from rtrdfo.search.core.state import Fitter, Outcome, Proposal, State, Surrogate, norm
+from rtrdfo.search.core.fitter import Advice, Evidence, hand_over
+from rtrdfo.search.core.state import State, norm
+from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.measure.differences import Differences, probe_lines
-from rtrdfo.search.measure.noise import measure_noise, repeat_centre
+from rtrdfo.search.measure.noise import measure_noise, resample
 from rtrdfo.search.models.secant.fitter import Secant
 from rtrdfo.search.models.wide.belief import Belief
-from rtrdfo.search.protocol import Reason, Search, Stop
+from rtrdfo.search.protocol import Search
 
 RISE, RISES = 30.0, (3.0, 300.0)  # of a probe at first, and its range, in standard deviations of the noise
 BIAS = 0.15  # the squared error from cubic terms that probes may have, over that from noise
@@ -28,7 +29,7 @@ BLUR = 2.0  # a step is refuted if it raises the value by this many errors
 PATIENCE = 40  # iterations under noise with no gain that stands above it
 
 
-class Smoothing:
+class WideProbes:
     def __init__(self, state: State, typical: float, spread: float = 0.0) -> None:
         """`spread` is how far the first probes move each variable, on a rugged function; else the noise sets it."""
         n = state.region.n
@@ -36,19 +37,17 @@ class Smoothing:
         self._fits = self._idle = 0
         self._reserve = min(POLISH * state.oracle.remaining, 20 * n)
         self._is_smooth = False
-        self._noise = state.noise  # without the ripples
         self._rise = RISE
         self._ripple = 0.0
         self._level = state.centre.fun
         self._estimate = state.centre.fun, math.inf  # of the true value at the centre, and its variance
-        state.radius = max(state.radius, math.sqrt(n))
 
     def fit(self, state: State) -> Search[Surrogate]:
-        if state.random:
-            yield from self._resample(state)
-        elif self._noise and abs(state.centre.fun) < abs(self._level) / 30:
+        if state.noise.is_random:
+            yield from self._update_estimate(state)
+        elif state.noise.measured and abs(state.centre.fun) < abs(self._level) / 30:
             yield from measure_noise(state)
-            self._noise, self._level = state.noise, state.centre.fun
+            self._level = state.centre.fun
         frame = self._frame(state)
         count = int(np.clip((state.oracle.remaining - 4) // 2, 1, len(frame)))
         lengths = np.linalg.norm(frame, axis=1)
@@ -57,20 +56,22 @@ class Smoothing:
         found = yield from probe_lines(state, state.centre, units.__getitem__, lengths[:count], True, expected[:count])
         if self._spread:
             yield from self._check(state, units, found)
-        bias = (yield from self._measure_bias(state, units, found)) if self._noise and not self._spread else 0.0
-        error = state.noise = max(self._noise, self._ripple)
-        error = max(error, state.error, 1e-150)
+        bias = (
+            (yield from self._measure_bias(state, units, found)) if state.noise.measured and not self._spread else 0.0
+        )
+        state.noise.pass_over(self._ripple)
+        error = max(state.error, 1e-150)
         self._belief.rescale(units, found, expected[:count], error)
-        sound = np.isfinite(found.slopes[:, 0])
+        sound = np.isfinite(found.gradient)
         variances = (np.where(np.isfinite(found.curvatures), 0.5, 10.0) + bias) * (error / found.offsets) ** 2
-        self._belief.pool(state.centre.z, units[:count][sound], found.slopes[sound, 0], variances[sound])
+        self._belief.pool(state.centre.z, units[:count][sound], found.gradient[sound], variances[sound])
         self._fits += 1
-        return Surrogate(self._belief.gradient[None], self._belief.hessian / 2, blur=BLUR * error)
+        return Surrogate(self._belief.gradient[None], self._belief.hessian / 2, least_visible_gain=BLUR * error)
 
-    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Fitter | Stop]:
+    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         n = state.region.n
         self._idle = 0 if min(outcome.gain, proposal.gain) > state.error else self._idle + 1
-        if state.random:
+        if state.noise.is_random:
             value, variance = self._estimate
             self._estimate = value - proposal.gain, variance + proposal.gain**2
             state.link.estimate = state.region.to_user(state.centre.z), self._estimate[0]
@@ -79,29 +80,28 @@ class Smoothing:
                 self._spread *= SHRINK
             if self._is_smooth or self._spread < 1e-4 or state.oracle.remaining < self._reserve + 2 * n:
                 self._spread = self._ripple = 0.0
-                state.noise = self._noise
-                if not self._noise:
+                state.noise.pass_over(0.0)
+                if not state.noise.measured:
                     if state.oracle.best and not state.rival:
                         state.adopt(state.oracle.best)
-                    return Secant(state, float(np.trace(self._belief.hessian)) / n)
-        elif not self._noise:
-            return Secant(state, float(np.trace(self._belief.hessian)) / n)
-        elif self._idle > (PATIENCE if state.random else 3):
-            return Stop(Reason.CONVERGED, "to within the error of the values")
+                    return hand_over(Secant(state, float(np.trace(self._belief.hessian)) / n), state)
+        elif not state.noise.measured:
+            return hand_over(Secant(state, float(np.trace(self._belief.hessian)) / n), state)
+        elif self._idle > (PATIENCE if state.noise.is_random else 3):
+            return Evidence.GAIN_WITHIN_ERROR
         yield from ()
-        return self
+        return Advice(self)
 
-    def _resample(self, state: State) -> Search[None]:
-        values = (yield from repeat_centre(state, 2 + state.region.n // 10))[:, 0]
-        if values.size > 1:
-            mean = float(values.mean())
+    def _update_estimate(self, state: State) -> Search[None]:
+        if (values := (yield from resample(state, 2 + state.region.n // 10))) is not None:
+            mean, noise = state.centre.fun, state.noise
             # Where the value has hardly changed, so has the noise, be it additive or relative.
-            kept = 0.7 if abs(mean - self._level) < 0.3 * abs(mean) + 3 * self._noise else 0.2
-            fall = 1.0 if kept > 0.5 else min(1.0, abs(mean / self._level))
-            self._noise = math.sqrt(kept * (fall * self._noise) ** 2 + (1 - kept) * values.var(ddof=1))
+            if abs(mean - self._level) < 0.3 * abs(mean) + 3 * noise.measured:
+                noise.blend(values.var(axis=0, ddof=1), kept=0.7)
+            else:
+                noise.blend(values.var(axis=0, ddof=1), kept=0.2, fall=abs(mean) / max(abs(mean), abs(self._level)))
             self._level = mean
-            self._blend_estimate(mean, self._noise**2 / values.size)
-            state.centre = Point(state.centre.z, np.array([mean]))
+            self._blend_estimate(mean, noise.measured**2 / len(values))
 
     def _blend_estimate(self, mean: float, variance: float) -> None:
         """Weigh the mean of fresh values against what the earlier ones and the steps since then suggest."""
@@ -114,7 +114,7 @@ class Smoothing:
         """One probe for each variable. Those near a bound are probed alone, since they can go only one way."""
         region, z, n = state.region, state.centre.z, state.region.n
         values = np.maximum(np.linalg.eigvalsh(self._belief.hessian), 1e-300)
-        rise = max(self._rise * self._noise, self._spread**2 * n * math.exp(np.log(values).mean()) / 2)
+        rise = max(self._rise * state.noise.measured, self._spread**2 * n * math.exp(np.log(values).mean()) / 2)
         longest = LONGEST * math.sqrt(n) * max(1.0, 0.1 * float(np.abs(z).max()))
         frame = np.diag(np.minimum(np.sqrt(2 * rise / self._belief.hessian.diagonal()), longest))
         room = np.minimum(z - region.lower, region.upper - z)
@@ -131,16 +131,16 @@ class Smoothing:
         chosen = np.flatnonzero(np.isfinite(found.curvatures))[:CHECKED]
         if not chosen.size:
             return
-        offsets, slopes = found.offsets[chosen], found.slopes[chosen, 0]
+        offsets, slopes = found.offsets[chosen], found.gradient[chosen]
         half = yield from probe_lines(state, state.centre, units[chosen].__getitem__, offsets / 2, True)
         narrow = yield from probe_lines(
             state, state.centre, units[chosen].__getitem__, np.full(chosen.size, 1e-7), False
         )
         # For independent errors of variance 1, this difference has variance 2.5.
-        ripple = math.sqrt(np.nanmean(((half.slopes[:, 0] - slopes) * offsets) ** 2) / 2.5)
+        ripple = math.sqrt(np.nanmean(((half.gradient - slopes) * offsets) ** 2) / 2.5)
         if math.isfinite(ripple):
             self._ripple = math.sqrt(ripple * self._ripple * SHRINK) if self._ripple else ripple
-        self._is_smooth = np.nanmean((narrow.slopes[:, 0] - slopes) ** 2) < AGREE**2 * np.nanmean(found.slopes**2)
+        self._is_smooth = np.nanmean((narrow.gradient - slopes) ** 2) < AGREE**2 * np.nanmean(found.slopes**2)
 
     def _measure_bias(self, state: State, units: Array, found: Differences) -> Search[float]:
         """The squared error that cubic terms put in a probe, over the noise's. It sets the next probes' width."""
@@ -150,7 +150,7 @@ class Smoothing:
         offsets = found.offsets[chosen]
         double = yield from probe_lines(state, state.centre, units[chosen].__getitem__, 2 * offsets, True)
         # The error of a slope grows as the square of the width. Noise alone gives this difference a variance of 5/8.
-        differences = (double.slopes[:, 0] - found.slopes[chosen, 0]) * offsets / self._noise
+        differences = (double.gradient - found.gradient[chosen]) * offsets / state.noise.measured
         differences = differences[np.isfinite(differences) & (double.offsets > 1.5 * offsets)]
         if not differences.size:
             return 0.0

@@ -1,0 +1,75 @@
+"""The layout of what an evaluation gives: the objective, then the inequalities, then the equalities.
+
+Values have the outputs along their last axis. Slopes and Hessians have one row, or one matrix, for each output.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from rtrdfo._types import Array, Mask
+from rtrdfo.search.protocol import Values
+
+OBJECTIVE: Final = 0
+CONSTRAINTS: Final = slice(1, None)
+
+
+class Point(NamedTuple):
+    """An evaluated point. Its values are all NaN if it failed."""
+
+    z: Array
+    values: Array
+
+    @property
+    def fun(self) -> float:
+        return float(self.values[OBJECTIVE])
+
+    @property
+    def constraints(self) -> Array:
+        return self.values[CONSTRAINTS]
+
+    @property
+    def failed(self) -> bool:
+        return math.isnan(self.values[OBJECTIVE])
+
+
+@dataclass(frozen=True)
+class Outputs:
+    inequalities: int = 0  # met when <= 0
+    equalities: int = 0  # met when == 0
+
+    @staticmethod
+    def read(sent: Values) -> tuple[Outputs, Array]:
+        """The layout of what the driver sent, and a row of values for each point."""
+        rows = np.concatenate([sent.fun[:, None], sent.inequalities, sent.equalities], axis=1)
+        return Outputs(sent.inequalities.shape[1], sent.equalities.shape[1]), rows
+
+    @staticmethod
+    def join(objective: float, constraints: Array) -> Array:
+        return np.append(objective, constraints)
+
+    @property
+    def constraints(self) -> int:
+        return self.inequalities + self.equalities
+
+    @property
+    def size(self) -> int:
+        return 1 + self.constraints
+
+    @property
+    def is_inequality(self) -> Mask:
+        """For each constraint."""
+        return np.arange(self.constraints) < self.inequalities
+
+    def violations(self, values: Array) -> Array:
+        """How far each constraint is from being met."""
+        excess = values[..., CONSTRAINTS].copy()
+        excess[..., : self.inequalities] = np.maximum(excess[..., : self.inequalities], 0)
+        return np.abs(excess)
+
+    def maxcv(self, values: Array) -> float:
+        return float(self.violations(values).max()) if self.constraints else 0.0

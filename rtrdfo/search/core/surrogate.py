@@ -1,0 +1,63 @@
+"""What the parts of an iteration hand to each other: a surrogate, the step that it proposes, and the outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from rtrdfo._types import Array, Matrix
+from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Point
+
+
+@dataclass
+class Surrogate:
+    """The model ``gradient @ s + s @ Q @ s`` of the change from the centre, and ``jacobian @ s`` of the constraints."""
+
+    slopes: Array  # a row for each output
+    Q: Matrix  # half the Hessian of the Lagrangian, or None for a linear model
+    metric: Array | None = None  # the trust region is |s / metric| <= radius
+    bends: Callable[[Array], Array] | None = None  # the constraints' second-order terms along a step, if known
+    basis: Array | None = None  # orthonormal rows that span all that was probed; Q is then in their coordinates
+    directions: Sequence[Array] = ()  # other promising steps, for refinement
+    weights: Array = field(default_factory=lambda: np.ones(1))  # of the norm in which they are compared
+    is_costly: bool = True  # it took many evaluations, so that its step deserves refinement
+    least_visible_gain: float = 0.0  # a smaller one is lost in the noise of single values
+    reach: float = np.inf  # advice: it says nothing beyond this radius
+
+    @classmethod
+    def from_quadratics(cls, slopes: Array, hessians: Array, multipliers: Array) -> Surrogate:
+        """From a full quadratic for each output."""
+        if not multipliers.size:
+            return cls(slopes, hessians[OBJECTIVE] / 2)
+        hessian = hessians[OBJECTIVE] + np.tensordot(multipliers, hessians[CONSTRAINTS], 1)
+        return cls(slopes, hessian / 2, bends=lambda step: hessians[CONSTRAINTS] @ step @ step / 2)
+
+    @property
+    def gradient(self) -> Array:
+        return self.slopes[OBJECTIVE]
+
+    @property
+    def jacobian(self) -> Array:
+        return self.slopes[CONSTRAINTS]
+
+
+class Proposal(NamedTuple):
+    """A lifted and checked solution of the subproblem."""
+
+    step: Array
+    gain: float  # the predicted decrease of the merit
+    slope: float  # the merit's derivative along the step
+    dim: int
+    fullness: float
+    bound: float
+    correct: Callable[[Array], Array] | None = None  # the step again, given the constraints' second-order terms
+
+
+class Outcome(NamedTuple):
+    point: Point  # the best that was tried, or the centre
+    gain: float  # in the merit; not positive if no trial was better
+    ratio: float  # of the step as proposed
+    failure: Array | None = None  # a failed point that kept the step from going further
