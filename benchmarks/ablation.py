@@ -5,6 +5,7 @@ python -m benchmarks.ablation    # about ten minutes of CPU time
 
 from benchmarks._harness import Report  # isort: skip
 
+import argparse
 import math
 import random
 import warnings
@@ -50,22 +51,32 @@ def _unlearned(shapes: Any) -> Any:
 PARTS = (
     Part("grown P, against a blind one", "smooth100", options={"guided": False}),
     Part("quadratic surrogate, against a linear one", "smooth100", options={"model": "linear"}),
-    Part("line search beyond the first gain", "smooth100", {"line.WORTH": math.inf}),
-    Part("measured quadratic in a few directions", "smooth100", {"secant.SUBSPACE": 0}),
-    Part("learned diagonal", "linear200", {"diagonal.Diagonals.ranked": _unlearned}),
-    Part("measured diagonal", "scaled", {"survey.UNEVEN": math.inf}),
-    Part("short first trial, and no extension past a wall", "clusters", {"line.FIRST_MOVE": 1e99, "line.SPENT": 0}),
-    Part("steps in the middle of a gradient", "smooth1000", {"interim.PARTS": 1}),
-    Part("no probes for variables held by a bound", "boxes", {"secant.REST": 0}),
-    Part("sketch, where a gradient is affordable", "hidden:500", {"survey.MANY": math.inf}),
-    Part("tests of rank that end a sketch", "smooth1000", {"rank.LOW": math.inf, "rank.FALL": math.inf}),
-    Part("interpolation", "smooth:5", {"survey.FEW": 0}),
+    Part("line search beyond the first gain", "smooth100", {"step.line.WORTH": math.inf}),
+    Part("measured quadratic in a few directions", "smooth100", {"models.secant.fitter.SUBSPACE": 0}),
+    Part("learned diagonal", "linear200", {"models.secant.diagonal.Diagonals.ranked": _unlearned}),
+    Part("measured diagonal", "scaled", {"models.choice.UNEVEN": math.inf}),
     Part(
-        "curvature of nonlinear constraints", "spheres", {"linearized.LOSS": math.inf, "refine._correction": _nothing}
+        "short first trial, and no extension past a wall",
+        "clusters",
+        {"step.line.FIRST_MOVE": 1e99, "step.line.SPENT": 0},
     ),
-    Part("pooled wide probes under noise", "noisy", {"survey._is_noisy": lambda _: False}),
-    Part("their width set by the measured bias", "noisy", {"smoothing.RISES": (30.0, 30.0)}),
-    Part("wide probes on rugged functions", "bbob:20", {"survey._find_trend": _nothing}),
+    Part("steps in the middle of a gradient", "smooth1000", {"models.secant.interim.PARTS": 1}),
+    Part("no probes for variables held by a bound", "boxes", {"models.secant.fitter.REST": 0}),
+    Part("sketch, where a gradient is affordable", "hidden:500", {"models.choice.MANY": math.inf}),
+    Part(
+        "tests of rank that end a sketch",
+        "smooth1000",
+        {"models.sketch.rank.LOW": math.inf, "models.sketch.rank.FALL": math.inf},
+    ),
+    Part("interpolation", "smooth:5", {"models.choice.FEW": 0}),
+    Part(
+        "curvature of nonlinear constraints",
+        "spheres",
+        {"step.sqp.LOSS": math.inf, "step.refine._correction": _nothing},
+    ),
+    Part("pooled wide probes under noise", "noisy", {"models.choice._is_noisy": lambda _: False}),
+    Part("their width set by the measured bias", "noisy", {"models.wide.fitter.RISES": (30.0, 30.0)}),
+    Part("wide probes on rugged functions", "bbob:20", {"models.choice._find_trend": _nothing}),
     Part("restarts", "bbob:3", options={"restarts": False}),
 )
 
@@ -135,6 +146,7 @@ def digits(*runs: tuple[float, list[float]], case: Case) -> list[float]:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     rows, whole = [], {}
     with ProcessPoolExecutor() as pool:
         for index, (name, suite, _, _) in enumerate(PARTS):

@@ -8,6 +8,7 @@ from rtrdfo.run.minimize import minimize, scipy_method
 from rtrdfo.run.optimizer import Optimizer
 from rtrdfo.run.status import Status
 from rtrdfo.run.storage.journal import read_history
+from rtrdfo.run.storage.recover import recover
 from rtrdfo.run.storage.store import CheckpointError
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ __all__ = [
     "minimize",
     "projections",
     "read_history",
+    "recover",
     "scipy_method",
     "subproblem",
 ]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
+from rtrdfo import Optimizer
 from rtrdfo._types import Array
 from rtrdfo.bench.extra import require
-from rtrdfo.run.optimizer import Optimizer
 
 require(["nevergrad"], "rtrdfo.nevergrad")
 

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from rtrdfo._checks import as_count, as_vector
 from rtrdfo._types import Array
-from rtrdfo.run.problem.limits import Nonlinear, read_bounds, read_constraints
+from rtrdfo.run.internal import Nonlinear, read_bounds, read_constraints
 
 Objective: TypeAlias = Callable[[Array], float]
 

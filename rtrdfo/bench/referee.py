@@ -13,7 +13,7 @@ from scipy.optimize import NonlinearConstraint
 from rtrdfo._types import Array
 from rtrdfo.bench.case import Case
 from rtrdfo.bench.results import CHECKPOINTS, Status
-from rtrdfo.run.execute.evaluator import as_value
+from rtrdfo.run.internal import as_value
 
 # The best value is noted after each of the first 100 evaluations and then at steps of 1%, which keeps files small.
 _MARK_GROWTH = 1.01

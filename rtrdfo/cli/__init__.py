@@ -7,6 +7,7 @@ import typer
 
 from rtrdfo.cli.bench import bench
 from rtrdfo.cli.minimize import minimize
+from rtrdfo.cli.recover import recover
 from rtrdfo.cli.report import report
 
 __all__ = ["main"]
@@ -20,6 +21,7 @@ app = typer.Typer(
 app.command()(minimize)
 app.command()(bench)
 app.command()(report)
+app.command()(recover)
 
 
 def _print_version(wanted: bool) -> None:

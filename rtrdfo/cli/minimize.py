@@ -12,17 +12,16 @@ from typing import Annotated, Any, TextIO
 import typer
 from scipy.optimize import OptimizeResult
 
+from rtrdfo import History
 from rtrdfo.cli.exits import ExitCode, bad_input, fail
 from rtrdfo.cli.objective import ObjectiveError
 from rtrdfo.cli.signals import signals_interrupt
 from rtrdfo.cli.streams import plain_warnings, private_stdout
 from rtrdfo.cli.summary import as_json, as_text, exit_code
 from rtrdfo.cli.task import Task, function_task, parse_numbers, program_task, variables_from_flags
-from rtrdfo.external.evaluations import read_evaluations
-from rtrdfo.external.program import ProgramError
-from rtrdfo.external.variables import read_variables
-from rtrdfo.run.engine.history import History
+from rtrdfo.external.internal import ProgramError, read_variables
 
+GOAL = "What to optimize"
 VARIABLES, SEARCH, RUNNING, PROGRAMS = "Variables of a function", "Search", "Running and output", "External programs"
 # Errors whose message is enough. Any other is a fault of ours, and gets its traceback.
 _EXPLAINED = (ObjectiveError, ProgramError, BrokenExecutor, OSError, TypeError, ValueError)
@@ -39,9 +38,12 @@ def minimize(
     upper: Annotated[str | None, _flag(VARIABLES, "Upper bounds, likewise; inf for none.", metavar="LIST")] = None,
     n: Annotated[int | None, _flag(VARIABLES, "How many variables, if no list says so.", "-n")] = None,
     variables: Annotated[Path | None, _flag(VARIABLES, "A CSV file of name, start, lower and upper instead.")] = None,
+    objective: Annotated[str | None, _flag(GOAL, "The output to optimize, if the function returns a dict.")] = None,
+    maximize: Annotated[bool | None, _flag(GOAL, "Look for the largest value.", "--maximize")] = None,
+    limit: Annotated[list[str] | None, _flag(GOAL, "On an output, as 'stress<=250' or 'volume=3'; repeat it.")] = None,
     maxfev: Annotated[int | None, _flag(SEARCH, "The most evaluations; by default 500 (n + 1).")] = None,
     maxtime: Annotated[float | None, _flag(SEARCH, "Seconds after which no evaluation starts.")] = None,
-    target: Annotated[float | None, _flag(SEARCH, "Stop at a feasible value this low.")] = None,
+    target: Annotated[float | None, _flag(SEARCH, "Stop at a feasible value this good.")] = None,
     seed: Annotated[int | None, _flag(SEARCH, "Makes the run repeatable.")] = None,
     scale: Annotated[str | None, _flag(SEARCH, "The length of a first step in each variable.", metavar="LIST")] = None,
     noisy: Annotated[bool | None, _flag(SEARCH, "Whether repeated evaluations of a point differ.")] = None,
@@ -69,19 +71,20 @@ def minimize(
         flags: dict[str, object] = {"--x0": x0, "--lower": lower, "--upper": upper, "-n": n}
         if problem.lower().endswith(".toml"):
             _refuse(flags | {"--variables": variables}, "a problem file has its own variables")
+            _refuse({"--objective": objective, "--limit": limit}, "a problem file has its own outputs")
             task = program_task(Path(problem), workdir, keep)
         else:
             _refuse({"--workdir": workdir, "--keep": keep or None}, "only a problem file has directories")
             _refuse(flags if variables else {}, "--variables gives the start and the bounds")
             given = read_variables(variables) if variables else variables_from_flags(x0, lower, upper, n)
-            task = function_task(problem, given)
+            task = function_task(problem, given, objective, limit or [])
         _check_history_path(history, [checkpoint, task.variables.file, warm_start])
         with signals_interrupt():
             result, error = _solve(
                 task, maxfev=maxfev, maxtime=maxtime, target=target, seed=seed, noisy=noisy, restarts=restarts,
-                model=model, xtol=xtol, ftol=ftol, ctol=ctol,
+                maximize=maximize, model=model, xtol=xtol, ftol=ftol, ctol=ctol,
                 scale=None if scale is None else parse_numbers("--scale", scale),
-                warm_start=warm_start and read_evaluations(warm_start, task.variables.names, task.constraint_names),
+                warm_start=warm_start and task.read_warm_start(warm_start),
                 workers=workers, checkpoint=checkpoint, progress=progress,
             )  # fmt: skip
             errors = [error] if error else []
@@ -122,7 +125,9 @@ def _solve(task: Task, **options: Any) -> tuple[OptimizeResult, str | None]:
             raise
         if not isinstance(error, _EXPLAINED):
             traceback.print_exception(error)
-        return error.partial_result, str(error).strip() or type(error).__name__
+        return error.partial_result, str(error).strip().replace("with objective=", "with --objective") or type(
+            error
+        ).__name__
 
 
 def _print(text: str, stdout: TextIO) -> None:

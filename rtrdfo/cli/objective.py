@@ -10,8 +10,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from rtrdfo._text import hint
 from rtrdfo._types import Array
-from rtrdfo.external.text import hint
 
 
 class ObjectiveError(RuntimeError):

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from rtrdfo import Status
 from rtrdfo.cli.exits import ExitCode
 from rtrdfo.cli.task import Task
-from rtrdfo.run.status import Status
+from rtrdfo.run.internal import entry_names
 
 JSON_VERSION = 1
 SHOWN_VALUES = 40  # about a screen; the JSON has them all
@@ -53,6 +54,7 @@ def as_json(result: OptimizeResult, task: Task, error: str | None) -> str:
         "x": [_finite(value) for value in result.x.tolist()],
         "names": task.variables.names,
         "constraints": {name: _finite(value) for name, value in constraints.items()},
+        "outputs": {name: _plain(value) for name, value in result.get("outputs", {}).items()},
         "maxcv": _finite(result.maxcv),
         "nfev": result.nfev,
         "failed": _failed(result),
@@ -70,6 +72,7 @@ def as_text(result: OptimizeResult, task: Task) -> str:
         lines.append(f"best value {result.fun:.10g} after {spent} ({failed}seed {result.seed})")
         lines += _listing("variables", dict(zip(task.variables.names, result.x.tolist(), strict=True)))
         lines += _listing("constraints", _constraint_values(result, task))
+        lines += _listing("outputs", _output_entries(result))
     return "\n".join(lines)
 
 
@@ -92,6 +95,20 @@ def _constraint_values(result: OptimizeResult, task: Task) -> dict[str, float]:
     rows = [history.best] if is_best else np.flatnonzero((history.x == result.x).all(axis=1))
     values = history.constraints[rows[0]].tolist() if len(rows) else [math.nan] * len(task.constraint_names)
     return dict(zip(task.constraint_names, values, strict=True))
+
+
+def _output_entries(result: OptimizeResult) -> dict[str, float]:
+    """Single numbers first, so that a long array does not push them off the screen."""
+    outputs = sorted(result.get("outputs", {}).items(), key=lambda item: np.size(item[1]) > 1)
+    return {
+        label: entry
+        for name, value in outputs
+        for label, entry in zip(entry_names(name, np.shape(value)), np.ravel(value).tolist(), strict=True)
+    }
+
+
+def _plain(value: Any) -> Any:
+    return [_plain(entry) for entry in value] if np.ndim(value) else _finite(value)
 
 
 def _failed(result: OptimizeResult) -> int:

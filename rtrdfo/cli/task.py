@@ -1,21 +1,30 @@
 """What `rtrdfo minimize` is to solve: a Python function with its flags, or a problem file."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from rtrdfo._types import Array
 from rtrdfo.cli.objective import Objective
-from rtrdfo.external.problem_file import read_problem
-from rtrdfo.external.solve import minimize_program
-from rtrdfo.external.text import parse_number
-from rtrdfo.external.variables import MAX_VARIABLES, Variable, Variables, collect
-from rtrdfo.run.minimize import minimize
+from rtrdfo.external.internal import (
+    MAX_VARIABLES,
+    Variable,
+    Variables,
+    collect,
+    minimize_program,
+    parse_number,
+    read_evaluations,
+    read_outputs,
+    read_problem,
+)
+from rtrdfo.run.internal import minimize_function
 
 
 @dataclass(frozen=True)
@@ -23,11 +32,21 @@ class Task:
     variables: Variables
     constraint_names: list[str]
     solve: Callable[..., OptimizeResult]  # takes options of `minimize`
+    outputs: tuple[str, ...] = ()  # the objective and those that have limits, where outputs have names
+
+    def read_warm_start(self, path: Path) -> tuple[Any, ...]:
+        if self.outputs:
+            return read_outputs(path, self.variables.names, self.outputs)
+        return read_evaluations(path, self.variables.names, self.constraint_names)
 
 
-def function_task(name: str, variables: Variables) -> Task:
-    bounds = Bounds(variables.lower, variables.upper)
-    return Task(variables, [], partial(minimize, Objective(name, Path.cwd()), variables.start, bounds=bounds))
+def function_task(name: str, variables: Variables, objective: str | None, limits: list[str]) -> Task:
+    if limits and not objective:
+        raise ValueError("--limit: it names an output, so give --objective, the name of the one to optimize")
+    ranges = parse_limits(limits)
+    options = {"bounds": Bounds(variables.lower, variables.upper), "objective": objective, "limits": ranges}
+    solve = partial(minimize_function, Objective(name, Path.cwd()), variables.start, names=variables.names, **options)
+    return Task(variables, [], solve, (objective, *ranges) if objective else ())
 
 
 def program_task(path: Path, workdir: Path | None, keep: bool) -> Task:
@@ -65,3 +84,25 @@ def parse_numbers(flag: str, text: str) -> Array:
             raise ValueError(f"{flag}: {word.strip()!r:.40} is not a number; write a list as 1.5,-2,3e4")
         numbers.append(number)
     return np.array(numbers)
+
+
+def parse_limits(texts: list[str]) -> dict[str, tuple[float, float]]:
+    """From `stress<=250`, `gain>=26`, `1<=ratio<=2` or `volume=3`. Two limits on one output both hold."""
+    limits: dict[str, tuple[float, float]] = {}
+    for text in texts:
+        words = [word.strip() for word in re.split(r"([<>]=?|==?)", text)]
+        numbers = [parse_number(word) for word in words[::2]]
+        if len(numbers) not in (2, 3) or numbers.count(None) != 1 or (len(numbers) == 3 and numbers[1] is not None):
+            raise ValueError(f"--limit: cannot read {text!r:.60}; write it in quotes, as 'stress<=250' or 'volume=3'")
+        place = 2 * numbers.index(None)
+        lower, upper = limits.get(words[place], (-math.inf, math.inf))
+        for side in (side for side in (-1, 1) if 0 <= place + side < len(words)):
+            sign, number = words[place + side][0], parse_number(words[place + 2 * side])
+            if number is None or math.isnan(number) or not words[place]:
+                raise ValueError(f"--limit: {text!r:.60} needs a name and a number")
+            if sign != ("<" if side > 0 else ">"):
+                lower = max(lower, number)
+            if sign != (">" if side > 0 else "<"):
+                upper = min(upper, number)
+        limits[words[place]] = lower, upper
+    return limits

@@ -8,7 +8,8 @@ import sys
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from rtrdfo.external.text import Names, hint
+from rtrdfo._text import hint
+from rtrdfo.external.text import Names
 
 POINT_FILE = "point.txt"
 _PLACEHOLDER = re.compile(r"\{(\{[^{}]*\}|[^{}]+)\}")  # {name}, or {{text}} for text in literal braces

@@ -1,6 +1,9 @@
 """Earlier evaluations from a CSV file, such as an exported history."""
 
+import math
+import re
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +11,8 @@ import numpy as np
 from rtrdfo._types import Array
 from rtrdfo._warn import warn
 from rtrdfo.external.table import Table
+from rtrdfo.external.text import Names
+from rtrdfo.run.internal import LEADING, entry_names, output_heading
 
 VALUE = "fun"
 
@@ -16,15 +21,42 @@ def read_evaluations(path: Path, names: Sequence[str], constraint_names: Sequenc
     """The points, their values and their constraint values, from columns of those names in any order."""
     if VALUE in (*names, *constraint_names):
         raise ValueError(f"{path}: the column {VALUE!r} is for the objective; rename the variable or constraint")
-    columns = [*names, VALUE, *constraint_names]
+    points, outcomes = _read_columns(path, names, [VALUE, *constraint_names])
+    return points, outcomes[:, 0], outcomes[:, 1:]
+
+
+def read_outputs(path: Path, names: Sequence[str], outputs: Sequence[str]) -> tuple[Array, dict[str, Array]]:
+    """The points and these outputs, of which the first is the objective. An array has a column for each entry."""
+    taken = {name.casefold() for name in (*LEADING, *names)}
+    header = Table(path, names).header.cells
+    headings = {name: output_heading(name, taken) for name in outputs}
+    if Names(header).find(headings[outputs[0]]) is None and Names(header).find(VALUE) is not None:
+        headings[outputs[0]] = VALUE
+    shapes = {name: _shape(heading, header) for name, heading in headings.items()}
+    columns = [list(entry_names(headings[name], shape)) for name, shape in shapes.items()]
+    points, outcomes = _read_columns(path, names, list(chain(*columns)))
+    blocks = np.hsplit(outcomes, np.cumsum(list(map(len, columns)))[:-1])
+    return points, {name: block.reshape(-1, *shapes[name]) for name, block in zip(shapes, blocks, strict=True)}
+
+
+def _shape(heading: str, header: Sequence[str]) -> tuple[int, ...]:
+    entry = re.compile(rf"'?{re.escape(heading)}\[(\d{{1,7}}(?:,\d{{1,7}})*)]", re.IGNORECASE)
+    last = max((tuple(map(int, match[1].split(","))) for match in map(entry.fullmatch, header) if match), default=())
+    # More entries than columns means that some are missing, and one more than the columns is enough to name one.
+    shape = tuple(index + 1 for index in last)
+    return shape if math.prod(shape) <= len(header) else (len(header) + 1,)
+
+
+def _read_columns(path: Path, names: Sequence[str], outcomes: Sequence[str]) -> tuple[Array, Array]:
+    columns = [*names, *outcomes]
     table = Table(path, columns)
     table.require(*columns)
     table.refuse_summary_row()
     table.drop_rows_without(names)  # the history of a very large run has values whose points it did not keep
     # An empty cell may stand for a failure, as pandas writes it, or for a point that is only planned.
-    if skipped := table.drop_rows_without([VALUE]):
-        warn(f"{path}: skipped {skipped} of the rows for an empty {VALUE!r}; write nan for a failed evaluation")
-    points, outcomes = np.hsplit(np.column_stack([table.numbers(column) for column in columns]), [len(names)])
+    if skipped := table.drop_rows_without(outcomes[:1]):
+        warn(f"{path}: skipped {skipped} of the rows for an empty {outcomes[0]!r}; write nan for a failed evaluation")
+    points, values = np.hsplit(np.column_stack([table.numbers(column) for column in columns]), [len(names)])
     for row, column in np.argwhere(~np.isfinite(points))[:1]:
         raise ValueError(f"{table.where(table.rows[row])}: {names[column]} is {points[row, column]}; it must be finite")
-    return points, outcomes[:, 0], outcomes[:, 1:]
+    return points, values

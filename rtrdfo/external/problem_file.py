@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
+from rtrdfo._text import hint
 from rtrdfo.external.command import POINT_FILE, Command
 from rtrdfo.external.process import STDERR_FILE, STDOUT_FILE
 from rtrdfo.external.section import Section
-from rtrdfo.external.text import Names, hint, tidy
+from rtrdfo.external.text import Names, tidy
 from rtrdfo.external.variables import Variable, Variables, check_limits, collect, read_variables
 
 VERSION = 1

@@ -8,7 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
-from rtrdfo.external.text import MEBIBYTE, hint, read_text
+from rtrdfo._text import hint
+from rtrdfo.external.text import MEBIBYTE, read_text
 
 MAX_BYTES = 8 * MEBIBYTE  # room for 100,000 variables, and some seconds of parsing
 

@@ -13,9 +13,7 @@ from rtrdfo.external.problem_file import ProblemFile
 from rtrdfo.external.process import Launcher
 from rtrdfo.external.program import Program
 from rtrdfo.external.supervisor import Supervisor
-from rtrdfo.run.execute.drive import drive
-from rtrdfo.run.execute.workers import check_workers
-from rtrdfo.run.optimizer import Optimizer
+from rtrdfo.run.internal import Source, check_workers, drive, open_run
 
 
 def minimize_program(problem: ProblemFile, workdir: Path, *, keep: bool = False, **options: Any) -> OptimizeResult:
@@ -29,20 +27,18 @@ def minimize_program(problem: ProblemFile, workdir: Path, *, keep: bool = False,
     check_workers(workers)
     _check_workdir(workdir, problem.copy)
     variables = problem.variables
-    bounds = Bounds(variables.lower, variables.upper)
+    options |= {"bounds": Bounds(variables.lower, variables.upper), "constraints": _constraints(problem)}
+    options |= {"names": variables.names, "constraint_names": [limit.name for limit in problem.nonlinear]}
     with (
-        Optimizer(variables.start, bounds=bounds, constraints=_constraints(problem), **options) as optimizer,
+        closing(open_run(variables.start, Source(str(problem.command)), **options)) as run,
         _directory(workdir),
         closing(Launcher()) as launcher,
     ):
-        run = optimizer._run
-        if run.journal:
-            run.journal.check_objective(str(problem.command), ())
         program = Program(problem, launcher, workdir, keep=keep)
         supervisor = Supervisor(program, run.nfev, run.record.best.x if run.record.best else None)
         try:
             with _threads(workers, launcher) as threads:
-                result = drive(optimizer, supervisor, threads)
+                result = drive(run, supervisor, threads)
         finally:
             # This journal holds nothing but failures. Once the program is repaired, they must not be replayed.
             if run.checkpoint and supervisor.failures and run.record.best is None:

@@ -6,7 +6,7 @@ from threading import Lock
 from rtrdfo._types import Array
 from rtrdfo._warn import warn
 from rtrdfo.external.program import Failure, Program, ProgramError
-from rtrdfo.run.execute.evaluator import FAILED, Evaluation
+from rtrdfo.run.internal import FAILED, Evaluation
 
 TRIALS = 5  # a failure at the start alone may be the point's fault; this many are the program's
 STREAK = 20  # failures in a row that call for a check, which so adds at most 5% to their cost

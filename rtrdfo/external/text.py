@@ -1,10 +1,9 @@
 """Text, numbers and names as editors, spreadsheets and Fortran write them."""
 
 import codecs
-import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 MEBIBYTE = 2**20
@@ -82,10 +81,3 @@ class Names:
     def find(self, name: str) -> int | None:
         name = tidy(name)
         return self._exact.get(name, self._caseless.get(name.casefold()))
-
-
-def hint(name: str, known: Collection[str]) -> str:
-    """A clause that offers what a misspelt name may have meant, or lists the choices if they are few."""
-    if close := difflib.get_close_matches(name.casefold(), known, n=1):
-        return f"; did you mean {close[0]!r}?"
-    return f"; the choices are {', '.join(known)}" if 0 < len(known) <= 12 else ""

@@ -13,7 +13,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from rtrdfo.run.engine.history import _as_text
+from rtrdfo._text import as_cell
 
 # Text stays text: a browser finds a font for any script, and publishers refuse the Type 3 fonts of the default PDF.
 _SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "rtrdfo", "pdf.fonttype": 42, "savefig.dpi": 150}
@@ -70,7 +70,7 @@ class Page:
         with (self._folder / file_name).open("w", encoding="utf-8", errors="replace", newline="") as file:
             writer = csv.writer(file)
             writer.writerow(columns)
-            writer.writerows([_as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+            writer.writerows([as_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
 
     def write(self) -> Path:
         head = [

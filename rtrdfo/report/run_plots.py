@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from rtrdfo import History, read_history
 from rtrdfo._types import Array
 from rtrdfo.report.style import OWN_COLOUR, clear_remark, literal, prepared, remark
-from rtrdfo.run.engine.history import History
-from rtrdfo.run.storage.journal import read_history
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,20 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
+from rtrdfo import History
 from rtrdfo.report.figures import panels
 from rtrdfo.report.page import Page
 from rtrdfo.report.run_plots import LABELS, plot_run
-from rtrdfo.run.engine.history import History
-from rtrdfo.search.protocol import Iteration
+from rtrdfo.run.internal import Iteration
 
 _SHOWN_VARIABLES = 10
+_MOST_CELLS = 10_000_000  # of points in the CSV: 200 MB, and more than a spreadsheet opens
 
 
 def write_run_report(history: History, name: str, folder: Path, formats: Sequence[str]) -> Path:
     """Writes the page, its figures, evaluations.csv and iterations.csv, and returns the path of the page."""
     page = Page(f"Run report: {name}", folder, formats)
     page.table(["so far", "value"], _summary(history))
-    caption = "The least value at a feasible point so far."
+    caption = "The best value at a feasible point so far."
     page.figure("best value", panels([partial(plot_run, history)], 1, size=(9, 3.6)), caption)
     caption = (
         "At each iteration: the violation of the nonlinear constraints at the centre, the radius of the trust region, "
@@ -27,7 +28,7 @@ def write_run_report(history: History, name: str, folder: Path, formats: Sequenc
     )
     plots = [partial(plot_run, history, quantity) for quantity in LABELS if quantity != "fun"]
     page.figure("iterations", panels(plots, 2, size=(4.5, 2.8)), caption)
-    if np.isnan(history.x[:, 0]).any() or len(history.x) < len(history):  # n empty cells a row can fill a disk
+    if np.isnan(history.x[:, 0]).any() or len(history.x) < len(history) or history.x.size > _MOST_CELLS:
         columns = [
             range(1, len(history) + 1),
             *(each.tolist() for each in (history.seconds, history.fun, history.maxcv)),

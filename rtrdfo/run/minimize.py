@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import closing
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -15,7 +16,7 @@ from rtrdfo._warn import warn
 from rtrdfo.run.execute.drive import drive
 from rtrdfo.run.execute.evaluator import Functions
 from rtrdfo.run.execute.workers import check_workers
-from rtrdfo.run.optimizer import Optimizer
+from rtrdfo.run.opening import Source, open_run
 from rtrdfo.run.problem.settings import as_flag
 from rtrdfo.run.storage.identity import identify_code
 from rtrdfo.search.protocol import Options
@@ -28,6 +29,9 @@ def minimize(
     *,
     bounds: Any = None,
     constraints: Any = (),
+    objective: str | None = None,
+    maximize: bool = False,
+    limits: Mapping[str, Any] | None = None,
     maxfev: int | None = None,
     maxtime: float | None = None,
     target: float | None = None,
@@ -53,14 +57,17 @@ def minimize(
     """Minimize `fun(x, *args)` without derivatives, never evaluating outside the bounds and linear constraints.
 
     Args:
-        fun: Returns one number; NaN or infinity marks a failed evaluation.
+        fun: Returns one number, or with `objective` a dict of outputs. NaN or infinity marks a failed evaluation.
         x0: The start. If it is infeasible, the nearest point within the bounds and linear constraints is used.
         args: Further arguments of `fun`.
         bounds: `scipy.optimize.Bounds`, or a `(low, high)` pair for each variable, with None for no limit.
         constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict; one or a list.
+        objective: The name of the output to optimize. The others are recorded.
+        maximize: Look for the largest value. `target`, the result and the history keep the function's own sign.
+        limits: For each output that is constrained, `(low, high)` with None for no limit, or its required value.
         maxfev: The most evaluations, by default 500 (n + 1).
         maxtime: Seconds after which this call starts no more evaluations.
-        target: Stop at a feasible value this low.
+        target: Stop at a feasible value this good.
         seed: Makes the run repeatable. The result holds the seed that was used.
         noisy: Whether repeated evaluations of one point differ. The result is then an estimate.
         model: The surrogate, "quadratic" or "linear".
@@ -83,28 +90,28 @@ def minimize(
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `success`, `status`, `message`, `maxcv`, `seed` and
-        `history`. Ctrl-C returns the result so far. An exception from `fun` reaches the caller with the result so far
-        as its `partial_result`.
+        `history`, and with `objective` the `outputs` at `x`. Ctrl-C returns the result so far. An exception from `fun`
+        reaches the caller with the result so far as its `partial_result`.
     """
+    return minimize_function(**locals())
+
+
+def minimize_function(
+    fun: Callable[..., Any], x0: Any, args: Any = (), *, workers: Any = None, vectorized: bool = False, **options: Any
+) -> OptimizeResult:
+    """`minimize`, with all the options of `open_run`."""
     if not callable(fun):
         raise TypeError(f"fun: expected a function, got {fun!r:.80}")
     args = args if isinstance(args, tuple) else (args,)
     check_workers(workers)
     if as_flag("vectorized", vectorized) and workers not in (None, 1):
         raise ValueError("vectorized: cannot be combined with workers; choose one of them")
-    with Optimizer(
-        x0, bounds=bounds, constraints=constraints, maxfev=maxfev, maxtime=maxtime, target=target, seed=seed,
-        noisy=noisy, model=model, projection=projection, dim=dim, guided=guided, restarts=restarts, scale=scale,
-        xtol=xtol, ftol=ftol, ctol=ctol, width=width, warm_start=warm_start, callback=callback, progress=progress,
-        checkpoint=checkpoint,
-    ) as optimizer:  # fmt: skip
-        run = optimizer._run
+    source = Source(getattr(fun, "__qualname__", type(fun).__qualname__), args, identify_code(fun))
+    with closing(open_run(x0, source, **options)) as run:
         for constraint in run.settings.nonlinear:
             if constraint.fun is None:
                 raise TypeError(f"constraints[{constraint.position}].fun: expected a function, got None")
-        if run.journal:
-            run.journal.check_objective(getattr(fun, "__qualname__", type(fun).__qualname__), args, identify_code(fun))
-        return drive(optimizer, Functions(fun, args, run.settings.nonlinear), workers, vectorized=vectorized)
+        return drive(run, Functions(fun, args, run.settings.nonlinear), workers, vectorized=vectorized)
 
 
 def scipy_method(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import Any, Literal, Self
 
@@ -15,13 +15,12 @@ from scipy.optimize import OptimizeResult
 from rtrdfo._checks import as_count
 from rtrdfo._types import Array, Seed
 from rtrdfo._warn import warn
-from rtrdfo.run.engine.given import Given, find_constraint_values, read_given, read_warm_start
-from rtrdfo.run.engine.record import TOLD, WARM, fingerprint
+from rtrdfo.run.engine.given import read_given, take_readings
+from rtrdfo.run.engine.record import TOLD, Ticket, fingerprint
+from rtrdfo.run.engine.replay import rebuild
 from rtrdfo.run.engine.result import summarize
 from rtrdfo.run.engine.run import Run
-from rtrdfo.run.engine.watch import Callback
-from rtrdfo.run.problem.settings import as_flag, check_settings
-from rtrdfo.run.storage.journal import Journal
+from rtrdfo.run.opening import open_run
 from rtrdfo.run.storage.snapshot import freeze, thaw
 from rtrdfo.search.protocol import Options
 
@@ -51,6 +50,9 @@ class Optimizer:
         *,
         bounds: Any = None,
         constraints: Any = (),
+        objective: str | None = None,
+        maximize: bool = False,
+        limits: Mapping[str, Any] | None = None,
         maxfev: int | None = None,
         maxtime: float | None = None,
         target: float | None = None,
@@ -71,90 +73,73 @@ class Optimizer:
         progress: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
-        settings = check_settings(
-            x0, bounds, constraints, maxfev, maxtime, target, seed,
-            noisy=noisy, model=model, projection=projection, dim=dim, guided=guided, restarts=restarts,
-            scale=scale, xtol=xtol, ftol=ftol, ctol=ctol,
-        )  # fmt: skip
-        run = Run(settings, None if callback is None else Callback(callback), as_flag("progress", progress))
-        self._attach(run, None if width is None else as_count("width", width))
-        earlier = None if warm_start is None else read_warm_start(warm_start, run.record.n, bool(run.constraints))
-        if run.conflict:
-            return
-        if not np.array_equal(run.region.start, settings.problem.x0):
-            warn("x0 lies outside the bounds or linear constraints; starting from the nearest point inside them")
-        try:
-            if checkpoint is not None:
-                run.resume(Journal(checkpoint, settings))
-            if earlier:
-                self._add_warm_start(earlier)
-        except BaseException:
-            run.close()
-            raise
-        run.width = self._width or (run.record.plans[-1].width if run.record.plans else 1)
+        options = {name: value for name, value in locals().items() if name != "self"}
+        self._attach(open_run(**options))
+        self._again = list(self._run.out)
 
     @property
     def done(self) -> bool:
         """Whether the run has ended. Points that are still out may be told even so."""
-        if self._run.started:
-            self._advance()
+        self._catch_up()
         return self._run.done
 
     def ask(self, k: int = 1) -> Array:
         """Up to `k` points to evaluate, as rows. There are none while the search awaits those that are out."""
         run, k = self._run, as_count("k", k)
-        run.width = self._width or max(run.width, min(k, max(ANY_BUDGET_WIDTH, run.settings.maxfev // LEAST_ROUNDS)))
+        widest = max(ANY_BUDGET_WIDTH, run.settings.maxfev // LEAST_ROUNDS)
+        run.width = run.fixed_width or max(run.width, min(k, widest))
         self._advance()
-        try:
-            places = [] if run.done else run.take(k)
-            points = run.points(places)
-            self._note_asked(places, points)
-        except BaseException:
-            self._is_torn = True
-            raise
-        return points
+        if run.done:
+            return np.empty((0, run.record.n))
+        self._is_torn = True
+        again = [ticket for ticket in self._again if ticket in run.out]
+        tickets, self._again = again[:k], again[k:]
+        for ticket in run.take(k - len(tickets)):
+            run.out[ticket] = x = run.point(ticket)
+            self._asked.setdefault(fingerprint(x), []).append(ticket)
+            tickets.append(ticket)
+        self._is_torn = False
+        run.save()
+        return run.points(tickets)
 
     def pending(self) -> Array:
         """The points that are out: asked for and not yet told. If one is lost, evaluate it again or tell NaN."""
         self._mend()
         return self._run.points(sorted(self._run.out))
 
-    def tell(self, points: ArrayLike, values: ArrayLike, constraints: ArrayLike | None = None) -> None:
+    def tell(self, points: ArrayLike, values: Any, constraints: ArrayLike | None = None) -> None:
         """Give the values of one point or of several, in any order and grouping. An error changes nothing.
 
         Args:
             points: Rows that `ask` returned, unchanged. Any other point is added as data.
-            values: The objective at each point; NaN for a failed evaluation.
+            values: The objective at each point; NaN for a failed evaluation. With `objective`, a dict of outputs for
+                each point, or one dict with a row for each point in each output.
             constraints: For each point, the values of all nonlinear constraints in one row. If they are left out,
                 the constraints' functions are called here.
         """
         run = self._run
         if run.conflict:
             raise ValueError("tell: the bounds and linear constraints leave no feasible point; see result().message")
-        if run.started or (run.checkpoint and len(run.record)):  # an earlier process may have started it
+        if run.started or self._is_torn or (run.checkpoint and len(run.record)):  # an earlier process may have begun
             self._advance()
-        given = read_given("tell", points, values, constraints, run.record.n)
+        given = read_given("tell", points, values, constraints, run)
         keys = [fingerprint(x) for x in given.points]
         orphans = self._find_orphans(keys)
         self._check_unspent(given.points, keys, orphans)
-        found = find_constraint_values("tell", given, range(len(keys)), run)
+        readings = take_readings("tell", given, range(len(keys)), run)
         if keys and run.checkpoint and not run.journal:
             warn(f"tell: checkpoint {run.checkpoint} has been closed, and does not get these values")
-        try:
-            for key, x, fun, constraint_values in zip(keys, given.points, given.fun, found, strict=True):
-                run.add(self._claim(key, orphans), x, fun, constraint_values)
-                self._fingerprints().add(key)
-        except BaseException:
-            self._is_torn = True
-            raise
+        self._is_torn = True
+        for key, x, reading in zip(keys, given.points, readings, strict=True):
+            run.add(*self._claim(key, orphans), x, reading, key)
+            self._fingerprints().add(key)
+        self._is_torn = False
         run.save()
-        if run.started:
-            self._advance()
+        self._catch_up()
 
     def result(self) -> OptimizeResult:
         """The result so far, at any moment."""
-        if self._run.started:
-            self._advance()
+        self._catch_up()
         return summarize(self._run)
 
     def close(self) -> None:
@@ -175,59 +160,67 @@ class Optimizer:
         self._mend()
         self._is_being_pickled = True
         try:
-            return freeze(self._run) | {"fixed width": self._width}
+            return freeze(self._run) | {"again": self._again}
         finally:
             self._is_being_pickled = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._attach(thaw(state), state["fixed width"])
+        self._attach(thaw(state))
+        self._again = state.get("again", [])
 
-    def _attach(self, run: Run, width: int | None) -> None:
-        self._run, self._width = run, width
-        self._asked: dict[float, list[int]] = {}  # the places of the points that are out, by fingerprint
+    _again: list[Ticket]  # what an earlier process had out. It may have died with them, so they are offered again
+
+    def _attach(self, run: Run) -> None:
+        self._run = run
+        self._asked: dict[float, list[Ticket]] = {}  # the points that are out, by fingerprint
         self._told: set[float] | None = None  # the fingerprints of all told points, gathered on first use
         self._is_being_pickled = False
-        self._note_asked(sorted(run.out), run.points(sorted(run.out)))
+        for ticket in sorted(run.out):
+            self._asked.setdefault(fingerprint(run.point(ticket)), []).append(ticket)
         self._is_torn = False  # an exception, such as Ctrl-C, came in the middle of a change
 
     def _mend(self) -> None:
-        """The record is always whole, and the rest follows from it."""
         if self._is_torn:
-            self._run.replay()
-            self._attach(self._run, self._width)
+            rebuild(self._run)
+            self._attach(self._run)
+
+    def _catch_up(self) -> None:
+        """Without beginning a search, which is for `ask` to do once it knows the width."""
+        self._mend()
+        if self._run.started or self._run.done:
+            self._advance()
 
     def _advance(self) -> None:
         run = self._run
         self._mend()
+        self._is_torn = True
         run.advance()
+        self._is_torn = False
         if run.done and not run.out:
             run.close()
 
-    def _note_asked(self, places: list[int], points: Array) -> None:
-        for place, x in zip(places, points, strict=True):
-            self._asked.setdefault(fingerprint(x), []).append(place)
-
     def _find_orphans(self, keys: list[float]) -> dict[float, int]:
-        """The places of points that an earlier process asked for, which its checkpoint shows as still waiting."""
+        """The places of points that were asked for without the checkpoint's knowledge, as by a copy or by format 1."""
         run, orphans = self._run, {}
         unknown = set(keys).difference(self._asked) if run.checkpoint else set()
-        for place in islice(run.waiting, REACH):
-            if not unknown:
-                break
+        for place in islice(run.waiting, REACH if unknown else 0):
             if (key := fingerprint(run.stepper.point(place))) in unknown:
                 unknown.remove(key)
                 orphans[key] = place
+                if not unknown:
+                    break
         return orphans
 
-    def _claim(self, key: float, orphans: dict[float, int]) -> int:
-        """The place of a point that is being told."""
+    def _claim(self, key: float, orphans: dict[float, int]) -> Ticket:
+        """That of a point that is being told."""
+        run = self._run
         if key in orphans:
-            self._run.waiting.remove(orphans[key])
-            return orphans[key]
-        places = self._asked.pop(key, [TOLD])
-        if places[1:]:
-            self._asked[key] = places[1:]
-        return places[0]
+            run.waiting.remove(orphans[key])
+            return run.batch, orphans[key]
+        tickets = self._asked.pop(key, [(run.batch, TOLD)])
+        if tickets[1:]:
+            self._asked[key] = tickets[1:]
+        return tickets[0]
 
     def _fingerprints(self) -> set[float]:
         if self._told is None:
@@ -257,12 +250,3 @@ class Optimizer:
                     "tell points exactly as ask returned them, or the search will go on waiting for them"
                 )
                 return
-
-    def _add_warm_start(self, earlier: Given) -> None:
-        """A journal may hold some of them already, from the call that is being resumed."""
-        run = self._run
-        known = set(run.record.column("fingerprint").tolist())
-        new = [i for i, x in enumerate(earlier.points) if fingerprint(x) not in known]
-        for i, constraint_values in zip(new, find_constraint_values("warm_start", earlier, new, run), strict=True):
-            run.add(WARM, earlier.points[i], earlier.fun[i], constraint_values)
-        run.save()

@@ -82,7 +82,7 @@ def test_a_benchmark_that_has_only_begun(results, tmp_path, count):
     assert ("Left out until" if count else "No run has ended") in (tmp_path / "index.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize(("n", "columns"), [(2, 6), (40, 4)])
+@pytest.mark.parametrize(("n", "columns"), [(2, 6), (40, 44)])
 def test_a_run_that_is_still_going(tmp_path, n, columns):
     with Optimizer(np.ones(n), checkpoint=tmp_path / "a&b.db", seed=0) as search:
         while search.result().nit < 1:

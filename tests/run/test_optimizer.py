@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import Bounds, NonlinearConstraint, OptimizeWarning
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from rtrdfo import Optimizer, Status, minimize
+from rtrdfo.run.engine.stepper import Stepper
 from tests.run.support import Spy, assert_same, finish, random_search, rosenbrock, sphere
 
 X0 = np.linspace(-1, 0.5, 5)
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parent / "storage" / "fixtures"
 
 
 def started(x0=X0, **options):
@@ -160,6 +161,28 @@ class TestAskAndTell:
             assert_same(finish(optimizer), expected)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [0, 2])
+def test_ctrl_c_inside_the_real_search_leaves_the_run_of_an_unbroken_call(rows, monkeypatch):
+    """The tiny start makes the search change its units, and the rows make it look for room."""
+    limits = LinearConstraint(np.eye(rows, 4) + 0.5, ub=1.5) if rows else ()
+    options = {"x0": [1e-9, 0.4, 0.5, 0.6], "seed": 0, "maxfev": 40, "constraints": limits}
+    expected, step = finish(Optimizer(**options)), Stepper.step
+    for moment in range(0, 25, 3):
+
+        def interrupted(*args, calls=count(), moment=moment):  # noqa: B008
+            iterations = step(*args)
+            if next(calls) == moment:
+                raise KeyboardInterrupt
+            return iterations
+
+        monkeypatch.setattr(Stepper, "step", interrupted)
+        optimizer = Optimizer(**options)
+        with pytest.raises(KeyboardInterrupt):
+            finish(optimizer)
+        assert_same(finish(optimizer), expected)
+
+
 class TestWarmStart:
     def test_search_goes_on_from_the_best_earlier_point(self):
         near = np.array([1.01, 1.02, 1.04, 1.08, 1.16])
@@ -216,11 +239,6 @@ class TestPickle:
         finish(twin)
         assert optimizer.result().nfev == 1
 
-    def test_size_does_not_grow_with_the_points(self, simple_search):
-        optimizer = Optimizer(np.zeros(1000), maxfev=300)
-        finish(optimizer, k=6)
-        assert len(pickle.dumps(optimizer)) < 10 * 8000
-
     def test_callback_is_kept_if_it_can_be(self, simple_search):
         def stop(x):
             raise StopIteration
@@ -235,7 +253,7 @@ class TestPickle:
 
     def test_newer_format_is_refused(self):
         with pytest.raises(pickle.UnpicklingError, match="upgrade rtrdfo"):
-            Optimizer.__new__(Optimizer).__setstate__(started().__getstate__() | {"format": 2})
+            Optimizer.__new__(Optimizer).__setstate__(started().__getstate__() | {"format": 3})
 
     @pytest.mark.filterwarnings("ignore:the search no longer proposes")
     def test_format_1_loads_whatever_the_search_now_proposes(self):

@@ -6,12 +6,7 @@ import numpy as np
 import pytest
 
 from rtrdfo import Status, minimize
-
-sizes = pytest.mark.parametrize("n", [2, 5, 30])
-
-
-def sphere(x):
-    return float(np.sum((x - 1) ** 2))
+from tests.search.support import sizes, sphere
 
 
 @sizes
@@ -55,28 +50,6 @@ def test_all_variables_fixed():
     assert (result.success, result.nfev, result.fun) == (True, 1, 5)
 
 
-@pytest.mark.parametrize("copies", [1, 8])
-def test_each_variable_is_searched_on_its_own_scale(copies):
-    best = np.tile([3e-10, 7.0, -2.0, 5.0], copies)
-    bounds = [(0, 1e-9), (-1e30, 1e30), (None, None), (-np.inf, np.inf)] * copies
-    result = minimize(lambda x: sphere(x / best), np.zeros(best.size), bounds=bounds, seed=0)
-    assert result.x == pytest.approx(best, rel=1e-5, abs=0)
-
-
-@pytest.mark.parametrize("copies", [1, 10])
-def test_variables_twelve_orders_apart(copies):
-    best = np.tile([1e-6, 1e6], copies)
-    result = minimize(lambda x: sphere(x / best) + sphere(x / best) ** 2, 2 * best, seed=0)
-    assert result.x == pytest.approx(best, rel=1e-5, abs=0)
-
-
-@sizes
-@pytest.mark.parametrize("start", [1e-12, 1e-7, 1e6])
-def test_a_start_whose_size_misleads(n, start):
-    for x0 in np.append(start, np.full(n - 1, 2.0)), np.full(n, start):
-        assert minimize(sphere, x0, seed=0).x == pytest.approx(1, abs=1e-5)
-
-
 @sizes
 @pytest.mark.parametrize(("factor", "offset"), [(1e18, 0), (1e-18, 0), (1, 1e6)])
 def test_the_scale_of_the_values_does_not_matter(n, factor, offset):
@@ -94,26 +67,6 @@ def test_coarse_values_need_no_flag(n, coarsen):
 
     result = minimize(lambda x: coarsen(true, x), np.zeros(n), maxfev=60 * n, seed=0)
     assert true(result.x) < 1e-3
-
-
-@sizes
-@pytest.mark.parametrize("marker", [np.nan, np.inf, 1e300, 1e20])
-def test_a_region_of_failures(n, marker):
-    result = minimize(lambda x: marker if x[0] > 0.8 else sphere(x), np.zeros(n), seed=0)
-    assert result.fun == pytest.approx(0.04, rel=0.01)
-
-
-@sizes
-@pytest.mark.parametrize("shape", ["plane", "ball"])
-def test_failures_beyond_an_oblique_boundary(n, shape):
-    normal, centre = np.linspace(1, 2, n) / np.linalg.norm(np.linspace(1, 2, n)), np.linspace(-0.2, 0.2, n)
-    radius = np.linalg.norm(1 - centre) - 0.5
-
-    def fun(x):
-        fails = normal @ (x - 1) > -0.5 if shape == "plane" else np.linalg.norm(x - centre) > radius
-        return np.nan if fails else sphere(x)
-
-    assert minimize(fun, np.zeros(n), seed=0).fun == pytest.approx(0.25, rel=0.01)
 
 
 @sizes
@@ -210,35 +163,3 @@ def test_huge_values_near_the_start_do_not_slow_the_end(start):
 
     result = minimize(cliff, [0, start], maxfev=200, seed=0)
     assert result.fun == pytest.approx((1 + np.log(20)) / 20, abs=1e-10)
-
-
-@pytest.mark.parametrize("n", [6, 60])
-@pytest.mark.parametrize("kept", [0, 1, 4])
-def test_tiny_starts_that_stand_for_zero(n, kept):
-    start = np.linspace(0.3, 0.6, n) * np.where(np.arange(n) < kept, 1, 1e-8)
-    result = minimize(lambda x: np.sum(np.cosh(x - 1)) + np.sum(x - 1) ** 4, start, maxfev=50 * n, seed=0)
-    assert result.x == pytest.approx(1, abs=1e-3)
-
-
-@pytest.mark.parametrize("n", [5, 30])
-def test_a_tiny_start_among_small_ones(n):
-    start = np.linspace(0.3, 0.6, n) * np.where(np.arange(n) % 4, 1e-4, 1e-13)
-    result = minimize(lambda x: np.sum(np.cosh(1e4 * x - 1)), start, maxfev=20 * n, seed=0)
-    assert result.x == pytest.approx(1e-4, rel=1e-3)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_variable_near_zero_is_not_minute_beside_small_ones(seed):
-    rng = np.random.default_rng(seed)
-    matrix, best = rng.standard_normal((9, 9)) + 3 * np.eye(9), np.append(0.03, rng.uniform(0.5, 2, 8))
-
-    def fun(x):
-        return np.sum((matrix @ (300 * x - best)) ** 2) + np.sum((300 * x - best) ** 4)
-
-    assert minimize(fun, np.zeros(9), maxfev=500, seed=0).fun < 1e-8
-
-
-def test_rounding_does_not_pass_for_a_bend_over_a_tiny_start():
-    start = np.linspace(0.3, 0.6, 30) * np.where(np.arange(30) % 3, 1, 1e-6)
-    result = minimize(lambda x: np.float32(np.sum((x - 1) ** 2)), start, maxfev=600, seed=0)
-    assert result.x == pytest.approx(1, abs=1e-2)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,70 +11,86 @@ from scipy.optimize import OptimizeResult
 
 from rtrdfo._types import Array
 from rtrdfo.run.engine.history import History
+from rtrdfo.run.engine.record import WARM, fingerprint
 from rtrdfo.run.engine.run import Run
-from rtrdfo.run.execute.evaluator import as_reals, call_constraints
-from rtrdfo.run.problem.constraints import NO_VALUES
+from rtrdfo.run.problem.constraints import call_constraints, split
+from rtrdfo.run.problem.outputs import one_by_one
+from rtrdfo.run.problem.reader import Reading
+from rtrdfo.run.problem.values import as_reals
 
 
 class Given(NamedTuple):
-    """Checked evaluations, one a row."""
+    """Evaluations, one a row."""
 
     points: Array
-    fun: list[float]
+    values: list[Any]  # each as the objective would return it
     constraint_values: Array | None  # None where the constraints' functions are to give them
 
 
-def read_given(name: str, points: Any, values: Any, constraint_values: Any, n: int) -> Given:
-    rows = _read_points(f"{name}: points", points, n)
-    fun = as_reals(f"{name}: values", values)
-    if fun.size != len(rows) or (fun.size and np.squeeze(fun).ndim > 1):
-        raise ValueError(f"{name}: expected one value for each of {len(rows)} points, got shape {fun.shape}")
+def read_given(name: str, points: Any, values: Any, constraint_values: Any, run: Run) -> Given:
+    rows = _read_points(f"{name}: points", points, run.record.n)
     table = None if constraint_values is None else _read_table(name, constraint_values, len(rows))
+    if objective := run.settings.goal.objective:
+        return Given(rows, one_by_one(name, values, len(rows), objective), table)
+    fun = as_reals(f"{name}: values", values)
+    if fun.size != len(rows) or (fun.ndim > 1 and fun.size and np.squeeze(fun).ndim > 1):
+        raise ValueError(f"{name}: expected one value for each of {len(rows)} points, got shape {fun.shape}")
     return Given(rows, fun.ravel().tolist(), table)
 
 
-def read_warm_start(warm_start: Any, n: int, with_constraints: bool) -> Given:
+def read_warm_start(warm_start: Any, run: Run) -> Given:
     if isinstance(warm_start, OptimizeResult) and "history" in warm_start:
         warm_start = warm_start.history
     if isinstance(warm_start, History):
-        warm_start = _known_points(warm_start, with_constraints)
+        warm_start = _known_points(warm_start, run)
     if not isinstance(warm_start, tuple | list) or len(warm_start) not in (2, 3):
         raise TypeError(
             "warm_start: expected an earlier result or history, (points, values) or (points, values, constraints), "
             f"got {warm_start!r:.80}"
         )
     points, values, constraint_values = (*warm_start, None)[:3]
-    return read_given("warm_start", points, values, constraint_values, n)
+    return read_given("warm_start", points, values, constraint_values, run)
 
 
-def find_constraint_values(name: str, given: Given, rows: Iterable[int], run: Run) -> list[Array]:
-    """For each of those rows, the nonlinear constraints' values. An error leaves the run as it was."""
-    constraints, table = copy(run.constraints), given.constraint_values
-    if not constraints:
-        if table is not None and table.size:
-            raise ValueError(f"{name}: got constraint values, but there are no nonlinear constraints")
-        return [NO_VALUES for _ in rows]
-    found = []
-    for i in rows:
-        if table is not None:
-            has_failed = table.shape[1] > 0 and np.isnan(table[i]).all()  # and so may have any length
-            found.append(NO_VALUES if has_failed else constraints.join(constraints.split(name, table[i])))
-        elif math.isfinite(given.fun[i]) and run.allows(given.points[i]):
-            found.append(constraints.join(call_constraints(constraints.members, given.points[i])))
-        else:
-            found.append(NO_VALUES)
-    if constraints.sizes and not run.constraints.sizes:
-        run.constraints.settle(constraints.sizes)
-    return found
+def add_warm_start(earlier: Given, run: Run) -> None:
+    """A journal may hold some of the points already, from the call that is being resumed."""
+    known = set(run.record.column("fingerprint").tolist())
+    new = [i for i, x in enumerate(earlier.points) if fingerprint(x) not in known]
+    for i, reading in zip(new, take_readings("warm_start", earlier, new, run), strict=True):
+        run.add(run.batch, WARM, earlier.points[i], reading)
+    run.save()
 
 
-def _known_points(history: History, with_constraints: bool) -> tuple[Array, Array, Array | None]:
+def take_readings(name: str, given: Given, rows: Iterable[int], run: Run) -> list[Reading]:
+    """Of those rows, calling the constraints' functions if need be. An error leaves the run as it was."""
+    reader, table = run.reader, given.constraint_values
+    if not reader.members and table is not None and table.size:
+        raise ValueError(f"{name}: got constraint values, but there are no nonlinear constraints")
+    if not (reader.members or reader.goal.objective):
+        return [reader.read(given.values[i], ()) for i in rows]
+    readings = []
+    with reader.tentatively():
+        for i in rows:
+            fun, constraints, outputs = reader.read(given.values[i], (), f"{name}: values[{i}]", name == "warm_start")
+            if reader.members and table is not None:
+                if not (table.shape[1] and np.isnan(table[i]).all()):  # a failure may have any length
+                    constraints = reader.join(split(name, reader.members, reader.form.sizes, table[i]))
+            elif reader.members and math.isfinite(fun) and run.allows(given.points[i]):
+                constraints = reader.join(call_constraints(reader.members, given.points[i]))
+            readings.append((fun, constraints, outputs))
+    return readings
+
+
+def _known_points(history: History, run: Run) -> tuple[Array, Any, Array | None]:
     rows = np.flatnonzero(~np.isnan(history.x[:, 0]))
     points = history.x[rows]
     if history.best is not None and history.best_x is not None and history.best not in rows:
         rows, points = np.append(rows, history.best), np.vstack([points, history.best_x])
-    usable = with_constraints and history.constraints.size > 0
-    return points, history.fun[rows], history.constraints[rows] if usable else None
+    values: Any = history.fun[rows]
+    if run.settings.goal.objective and history.outputs:
+        values = {name: column[rows] for name, column in history.outputs.items()}
+    usable = run.reader.members and history.constraints.size > 0
+    return points, values, history.constraints[rows] if usable else None
 
 
 def _read_points(name: str, points: Any, n: int) -> Array:

@@ -6,16 +6,18 @@ import csv
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from rtrdfo._text import as_cell
 from rtrdfo._types import Array, Mask
+from rtrdfo.run.problem.outputs import entry_names
 from rtrdfo.search.protocol import Iteration
 
-# Spreadsheets run a cell that starts with one of these, some of them in the full-width forms too.
-FORMULA_STARTS = tuple("=+-@＝＋－＠")
+LEADING = ("evaluation", "seconds", "fun", "maxcv")  # the first columns of the CSV
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,10 +32,15 @@ class History:
         constraints: The nonlinear constraints' values, one row for each evaluation.
         seconds: The run's time when the value arrived.
         warm: Whether the evaluation came from the warm start, and so does not count in `nfev`.
-        x: The first `len(x)` points, which are all of them up to 64 MiB. A point that is no longer known is NaN.
+        x: The first `len(x)` points: in a result up to 64 MiB of them, and from a checkpoint all.
+            A point that is no longer known is NaN.
         best: The row of the best evaluation, or None if all failed.
         best_x: Its point, which is kept whatever the size of the run.
         iterations: Named tuples of `nfev`, `fun`, `maxcv`, `radius`, `dim`, `fullness`, `bound` and `ratio`.
+        outputs: For each named output, an array with a row for each evaluation.
+        objective, maximize, limits: As given, with each limit as a pair of arrays.
+        names, bounds: The variables' names, if they have any, and their lower and upper bounds.
+        constraint_names, constraint_limits: The same for the columns of `constraints`.
     """
 
     fun: Array
@@ -46,6 +53,17 @@ class History:
     best: int | None
     best_x: Array | None
     iterations: tuple[Iteration, ...]
+    outputs: dict[str, Array] = field(default_factory=dict)
+    objective: str | None = None
+    maximize: bool = False
+    limits: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    names: tuple[str, ...] | None = None
+    bounds: tuple[Array, Array] | None = None
+    constraint_names: tuple[str, ...] | None = None
+    constraint_limits: tuple[Array, Array] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"outputs": {}, "limits": {}} | state)  # a history pickled by an earlier release has neither
 
     def __len__(self) -> int:
         return self.fun.size
@@ -55,7 +73,9 @@ class History:
 
     @property
     def best_so_far(self) -> Array:
-        """The lowest feasible value up to each evaluation; infinite before the first."""
+        """The best feasible value up to each evaluation; infinite before the first."""
+        if self.maximize:
+            return np.maximum.accumulate(np.where(self.feasible, self.fun, -np.inf))
         return np.minimum.accumulate(np.where(self.feasible, self.fun, np.inf))
 
     def to_csv(
@@ -65,14 +85,19 @@ class History:
         constraint_names: Sequence[str] | None = None,
     ) -> None:
         """Write one row for each evaluation, with every digit. Cells of a point that is not known stay empty."""
+        if constraint_names is None and self.constraints.size:
+            constraint_names = self.constraint_names
         header = [
-            *("evaluation", "seconds", "fun", "maxcv"),
-            *_headings("names", names, "x", self.x.shape[1]),
+            *LEADING,
+            *_headings("names", self.names if names is None else names, "x", self.x.shape[1]),
             *_headings("constraint_names", constraint_names, "c", self.constraints.shape[1]),
         ]
+        taken = {heading.casefold() for heading in header}
+        for name, values in self.outputs.items():
+            header += entry_names(output_heading(name, taken), values.shape[1:])
         with Path(path).open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
-            writer.writerow(header)
+            writer.writerow(map(as_cell, header))
             writer.writerows(map(self._cells, range(len(self))))
 
     def _cells(self, row: int) -> list[object]:
@@ -83,7 +108,13 @@ class History:
         else:
             point = [""] * self.x.shape[1]
         numbers = (float(column[row]) for column in (self.seconds, self.fun, self.maxcv))
-        return [row + 1, *numbers, *point, *self.constraints[row].tolist()]
+        outputs = (value for values in self.outputs.values() for value in values[row].ravel().tolist())
+        return [row + 1, *numbers, *point, *self.constraints[row].tolist(), *outputs]
+
+
+def output_heading(name: str, taken: set[str]) -> str:
+    """An output's column, which must not pass for one of those that are `taken`, in any letter case."""
+    return f"output {name}" if name.casefold() in taken else name
 
 
 def _headings(argument: str, names: Sequence[str] | None, prefix: str, count: int) -> list[str]:
@@ -91,15 +122,4 @@ def _headings(argument: str, names: Sequence[str] | None, prefix: str, count: in
         return [f"{prefix}{i}" for i in range(count)]
     if len(names) != count:
         raise ValueError(f"{argument}: expected {count} names, got {len(names)}")
-    return [_as_text(str(name)) for name in names]
-
-
-def _as_text(name: str) -> str:
-    """Put an apostrophe before whatever could start a formula: in the cell, or after a separator inside it."""
-    text, at_start = [], True
-    for character in name:
-        if at_start and character in FORMULA_STARTS:
-            text.append("'")
-        text.append(character)
-        at_start = character in ";\t\r\n" or (at_start and (character.isspace() or character == '"'))
-    return "".join(text)
+    return list(map(str, names))

@@ -1,9 +1,10 @@
-"""All that has happened in a run: enough to show its history, and to replay it."""
+"""All that has happened in a run: enough to show its history and its verdict, and to replay it."""
 
 from __future__ import annotations
 
 import hashlib
 import math
+from dataclasses import dataclass, field
 from struct import Struct
 from typing import NamedTuple
 
@@ -11,25 +12,28 @@ import numpy as np
 
 from rtrdfo._types import Array, Indices
 from rtrdfo.run.engine.history import History
-from rtrdfo.run.problem.constraints import NO_VALUES, as_table
-from rtrdfo.search.protocol import Iteration
+from rtrdfo.run.engine.points import LARGE, Archive, Window
+from rtrdfo.run.problem.goal import Goal
+from rtrdfo.run.problem.reader import Form, Reading
+from rtrdfo.run.problem.settings import Settings
+from rtrdfo.run.problem.values import NO_VALUES, as_table
+from rtrdfo.search.protocol import Iteration, Stop
 
-POINT_MEMORY = 64 * 2**20  # bytes of points in a history: all those of a default budget at n = 100
-FIRST_ROWS = 256  # of points, which is all that a short run allocates
-LARGE = 5000  # above this n so few would fit that a history keeps only the best
-SMALL = 32  # up to this n a point takes so little room that journals and pickles hold them all
 TOLD, WARM = -1, -2  # in place of an index: a point told without having been asked for, and one of a warm start
+
+Ticket = tuple[int, int]  # the batch and the place of a point that the search proposed
 
 
 class Entry(NamedTuple):
-    """One evaluation. A point that the search proposed is known by its batch and its place there."""
+    """One evaluation."""
 
     batch: int  # counted from 1; a point from elsewhere has the batch during which it came
     place: int
-    fun: float
+    fun: float  # the value that is minimized
     maxcv: float
     seconds: float
     fingerprint: float  # of the point; 0 where the run has no use for it
+    arrival: int  # the batch during which the value came. If that is a later one, the search took it as data
 
 
 FIELDS = len(Entry._fields)
@@ -43,12 +47,54 @@ class Plan(NamedTuple):
     maxfev: int
     width: int
     fresh: bool  # a new search began here
+    offered: tuple[int, ...] = ()  # and was offered these rows
 
 
 class Best(NamedTuple):
     rank: tuple[float, ...]  # feasible before infeasible; a tie goes to the point proposed first, not finished first
     row: int
     x: Array
+
+
+class Verdict(NamedTuple):
+    """What the search had concluded when it made a batch, or stopped in its place."""
+
+    batch: int
+    stop: Stop | None
+    converged: bool
+    noise: float
+    estimate: tuple[Array, float] | None
+    maxfev: int
+    terms: tuple[float, float, bool]  # xtol, ftol and restarts, which a resumed run may change
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a history needs to know of the problem."""
+
+    n: int
+    ctol: float
+    goal: Goal = field(default_factory=Goal)
+    names: tuple[str, ...] | None = None
+    constraint_names: tuple[str, ...] | None = None
+    bounds: tuple[Array, Array] | None = None
+    constraint_limits: tuple[tuple[Array, Array], ...] = ()  # of each constraint's function
+
+    @classmethod
+    def of(cls, settings: Settings) -> Subject:
+        problem = settings.problem
+        names, constraint_names = (tuple(each or ()) for each in (settings.names, settings.constraint_names))
+        limits = tuple((member.lower, member.upper) for member in settings.nonlinear)
+        bounds = problem.lower, problem.upper
+        return cls(
+            problem.x0.size,
+            settings.options.ctol,
+            settings.goal,
+            names or None,
+            constraint_names or None,
+            bounds,
+            limits,
+        )
 
 
 def fingerprint(x: Array) -> float:
@@ -60,29 +106,30 @@ def fingerprint(x: Array) -> float:
 class Record:
     """Evaluations are numbered by rows, in the order in which their values arrived."""
 
-    def __init__(self, n: int, ctol: float) -> None:
-        self.n, self.ctol = n, ctol
+    def __init__(self, subject: Subject) -> None:
+        self.subject, self.n, self.ctol = subject, subject.n, subject.ctol
         self.entries = bytearray()  # packed, end to end
-        self.constraints: dict[int, Array] = {}  # by row
-        self.sizes: list[int] | None = None  # how many of those values each nonlinear constraint gives
-        self.pinned: list[tuple[int, Array]] = []  # rows whose points are saved, for want of a replay to rebuild them
+        self.vectors: dict[int, tuple[Array, Array]] = {}  # by row: the constraints' values and the outputs, if any
+        self.form = Form()
+        self.window, self.archive = Window(self.n), Archive(self.n)
+        self.revised: list[int] = []  # rows whose points became known after they were recorded
         self.plans: list[Plan] = []
         self.iterations: list[tuple[int, Iteration]] = []  # each with the batch that followed it
         self.best: Best | None = None
-        self.room = POINT_MEMORY // (8 * n) if n <= LARGE else 0  # how many points the history takes
-        self.kept = 0  # and how many it has, in the first rows of `points`
-        self.points = np.empty((0, n))
-        self.expected = 0  # evaluations, as far as the budget tells
+        self.verdict: Verdict | None = None
 
     def __len__(self) -> int:
         return len(self.entries) // ENTRY.size
 
     def __getitem__(self, row: int) -> Entry:
-        batch, place, *rest = np.frombuffer(self.entries[ENTRY.size * row : ENTRY.size * (row + 1)], "<f8").tolist()
-        return Entry(int(batch), int(place), *rest)
+        batch, place, fun, maxcv, seconds, key, arrival = ENTRY.unpack_from(self.entries, ENTRY.size * row)
+        return Entry(int(batch), int(place), fun, maxcv, seconds, key, int(arrival))
 
     def column(self, field: str) -> Array:
         return np.frombuffer(self.entries, "<f8")[Entry._fields.index(field) :: FIELDS].astype(float)
+
+    def reading(self, row: int) -> Reading:
+        return self[row].fun, *self.vectors.get(row, (NO_VALUES, NO_VALUES))
 
     def rank(self, batch: int, place: int, fun: float, maxcv: float) -> tuple[float, ...] | None:
         """The rank of an evaluation, if it is the best so far."""
@@ -91,47 +138,68 @@ class Record:
             return rank
         return None
 
-    def keep(self, row: int, x: Array) -> None:
-        """Copy a point into the history, if there is room."""
-        if row >= len(self.points):
-            if row >= self.room:
-                return
-            # Growing by steps would cost more than the rest of a cheap evaluation, and unused pages cost nothing.
-            rows = FIRST_ROWS if row < FIRST_ROWS else max(4 * row, self.expected)
-            points = np.empty((min(rows, self.room), self.n))
-            points[: self.kept] = self.points[: self.kept]
-            self.points = points
-        self.points[row] = x
-        if row >= self.kept:
-            if row > self.kept:
-                self.points[self.kept : row] = np.nan
-            self.kept = row + 1
+    def restore(self, row: int, x: Array) -> None:
+        """Give an earlier row its point, if it lacks it."""
+        if self.archive.get(row) is None:
+            self.window.keep(row, x)
+            self.archive.put(row, x)
+            self.revised.append(row)
 
-    def history(self) -> History:
-        place = self.column("place")
-        order = np.lexsort((place, self.column("batch")))
-        fun, maxcv, seconds = (self.column(field)[order] for field in ("fun", "maxcv", "seconds"))
-        constraints = np.empty((order.size, 0))
-        if self.sizes:
-            constraints = as_table([self.constraints.get(row, NO_VALUES) for row in order.tolist()], sum(self.sizes))
-        best = self.best
+    def fill_window(self) -> None:
+        """From the archive, after loading."""
+        self.window.expected = len(self)
+        for row in range(min(len(self), self.window.room)):
+            if (x := self.archive.get(row)) is not None:
+                self.window.keep(row, x)
+
+    def lacking(self) -> list[int]:
+        """The rows of a stored run whose points should be known, and are not."""
+        return [row for row in range(len(self)) if row not in self.archive.data] if self.n <= LARGE else []
+
+    def order(self) -> Indices:
+        """The rows in the order in which their points were proposed."""
+        return np.lexsort((self.column("place"), self.column("batch")))
+
+    def history(self, x: Array | None = None) -> History:
+        """With the points of the window, unless others are given."""
+        subject, best, order = self.subject, self.best, self.order()
+        fun, maxcv, seconds, place = (self.column(field)[order] for field in ("fun", "maxcv", "seconds", "place"))
+        sizes, layout = self.form
+        vectors = [self.vectors.get(row, (NO_VALUES, NO_VALUES)) for row in order.tolist()] if self.vectors else []
+        constraints, outputs = (
+            as_table([pair[i] for pair in vectors], columns) if vectors else np.full((order.size, columns), np.nan)
+            for i, columns in enumerate((sum(sizes or ()), layout.size))
+        )
+        limits = [
+            np.concatenate(
+                [
+                    NO_VALUES,
+                    *(
+                        np.broadcast_to(pair[i], k)
+                        for pair, k in zip(subject.constraint_limits, sizes or (), strict=False)
+                    ),
+                ]
+            )
+            for i in (0, 1)
+        ]
+        sign = subject.goal.sign
         return History(
-            fun=fun,
+            fun=sign * fun,
             maxcv=maxcv,
             feasible=np.isfinite(fun) & (maxcv <= self.ctol),
             constraints=constraints,
             seconds=seconds,
-            warm=place[order] == WARM,
-            x=self._leading_points(order),
+            warm=place == WARM,
+            x=self.window.leading(order) if x is None else x,
             best=None if best is None else int(np.argmax(order == best.row)),
             best_x=None if best is None else best.x.copy(),
-            iterations=tuple(iteration for _, iteration in self.iterations),
+            iterations=tuple(each._replace(fun=-each.fun) if sign < 0 else each for _, each in self.iterations),
+            outputs=layout.unpack(outputs),
+            objective=subject.goal.objective,
+            maximize=subject.goal.maximize,
+            limits=dict(subject.goal.limits),
+            names=subject.names,
+            bounds=subject.bounds,
+            constraint_names=subject.constraint_names,
+            constraint_limits=(limits[0], limits[1]) if subject.constraint_limits and sizes else None,
         )
-
-    def _leading_points(self, order: Indices) -> Array:
-        """The points in the given order, up to the first that found no room. They may be shared, so read-only."""
-        rows = order[: np.argmax(np.append(order >= self.kept, True))]
-        can_share = 8 * rows.size >= len(self.points) and np.array_equal(rows, np.arange(rows.size))
-        points = self.points[: rows.size] if can_share else self.points[rows]
-        points.flags.writeable = False
-        return points

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from rtrdfo._types import Array
-from rtrdfo.run.engine.run import Run
+from rtrdfo.run.engine.run import Answer, Run
 from rtrdfo.run.status import Status
 from rtrdfo.search.protocol import Problem
 
 LISTED = 10  # conflicting rows or bounds that a message names
+NAMED = 3  # violated limits, likewise
 
 # What happened, and what to do about it.
 MESSAGES = {
@@ -21,20 +22,20 @@ MESSAGES = {
     Status.MAXFEV: ("stopped at the budget of {maxfev} before converging", "raise maxfev and {go_on}"),
     Status.MAXTIME: ("stopped at the time limit of {maxtime:g} s before converging", "to go on, {go_on}"),
     Status.STALLED: (
-        "stalled with no evidence of a minimum",
+        "stalled with no evidence of a {optimum}",
         "try another x0 or scale, or noisy=True if repeated evaluations differ",
     ),
     Status.FLAT: (
         "every evaluation gave the same value",
         "check that the objective depends on x, or try another x0 or a larger scale",
     ),
-    Status.UNBOUNDED: ("the objective seems to be unbounded below", "check its sign, or add bounds"),
+    Status.UNBOUNDED: ("the objective seems to be unbounded {side}", "check its sign, or add bounds"),
     Status.ALL_FAILED: (
         "every evaluation failed with a NaN or infinite value",
         "check the objective and the constraints at x0",
     ),
     Status.INFEASIBLE: (
-        "found no point that meets the nonlinear constraints",
+        "found no point that meets {limits}",
         "check that they can be met, or try another x0 or a larger ctol",
     ),
     Status.CALLBACK: ("stopped by the callback, which raised StopIteration", ""),
@@ -45,22 +46,24 @@ MESSAGES = {
 
 
 def summarize(run: Run) -> OptimizeResult:
-    x, fun, violation = run.answer()
-    status = _status(run, violation)
+    answer, goal = run.answer(), run.settings.goal
+    status = _status(run, answer.maxcv)
     result = OptimizeResult(
-        x=x.copy(),
-        fun=fun,
+        x=answer.x.copy(),
+        fun=goal.sign * answer.fun,
         nfev=run.nfev,
         nit=len(run.record.iterations),
         success=status in (Status.CONVERGED, Status.TARGET),
         status=status,
-        message=_describe_conflict(run, *run.conflict) if run.conflict else _describe(run, status, violation),
-        maxcv=_linear_violation(run.settings.problem, x),
+        message=_describe_conflict(run, *run.conflict) if run.conflict else _describe(run, status, answer),
+        maxcv=_linear_violation(run.settings.problem, answer.x),
         seed=run.settings.seed,
         history=run.record.history(),
     )
-    if run.settings.nonlinear and not run.conflict:
-        result.maxcv = float(np.maximum(result.maxcv, violation))
+    if goal.objective:
+        result.outputs = run.outputs_at(answer)
+    if run.reader.has_limits and not run.conflict:
+        result.maxcv = float(np.maximum(result.maxcv, answer.maxcv))
     if run.conflict:
         result.conflicting_rows = [run.settings.row_origins[row] for row in run.conflict[0]]
         result.conflicting_bounds = run.conflict[1]
@@ -68,46 +71,65 @@ def summarize(run: Run) -> OptimizeResult:
 
 
 def _status(run: Run, violation: float) -> Status:
-    stop = run.stepper.stop if run.started else None
+    record, verdict = run.record, run.record.verdict
     if run.halt not in (None, Status.MAXTIME):
         return run.halt
     if not run.done:
         return Status.RUNNING
-    if run.record.best is None:
+    if record.best is None:
         return Status.ALL_FAILED
-    feasible = violation <= run.record.ctol
+    feasible = violation <= record.ctol
     # The search's verdict does not cover a better point that it has yet to see.
-    informed = run.settings.options.noisy or run.record[run.record.best.row].batch < run.batch
-    if stop:
-        status = Status[stop.reason.name]
+    informed = run.settings.options.noisy or record[record.best.row].arrival < run.batch
+    if verdict and verdict.stop:
+        status = Status[verdict.stop.reason.name]
         if not feasible:
             return Status.INFEASIBLE
         outdated = status in (Status.INFEASIBLE, Status.ALL_FAILED) or (status is Status.CONVERGED and not informed)
         return Status.STALLED if outdated else status
-    if feasible and informed and run.started and run.stepper.link.converged:
+    if feasible and informed and verdict and verdict.converged:
         return Status.CONVERGED
     return Status.MAXFEV if run.nfev >= run.settings.maxfev else Status.MAXTIME
 
 
-def _describe(run: Run, status: Status, violation: float) -> str:
-    settings = run.settings
-    stop = run.stepper.stop if run.started else None
+def _describe(run: Run, status: Status, answer: Answer) -> str:
+    settings, verdict = run.settings, run.record.verdict
+    stop = verdict and verdict.stop
     go_on = f"resume from {run.checkpoint}" if run.checkpoint else "start again from result.x"
-    facts = {"maxtime": settings.maxtime, "target": settings.target, "go_on": go_on}
+    facts = {"maxtime": settings.maxtime, "target": settings.goal.sign * settings.target, "go_on": go_on}
     facts |= {"nfev": _evaluations(run.nfev), "maxfev": _evaluations(settings.maxfev)}
+    facts |= (
+        {"side": "above", "optimum": "maximum"} if settings.goal.maximize else {"side": "below", "optimum": "minimum"}
+    )
+    facts["limits"] = "the limits" if settings.goal.limits and not settings.nonlinear else "the nonlinear constraints"
     event, advice = (text.format(**facts) for text in MESSAGES[status])
     if stop and stop.detail and status.name == stop.reason.name:
         event += f": {stop.detail}"
     elif status is Status.CONVERGED and not stop:
         event += f", and restarts found nothing better within {'maxtime' if run.halt else 'maxfev'}"
     clauses = [event]
-    if violation > run.record.ctol:
-        clauses.append(f"x is the least infeasible point, and violates a constraint by {violation:.3g}")
+    if answer.maxcv > run.record.ctol:
+        clauses.append(f"x is the least infeasible point, where {_describe_violations(run, answer.rows[0])}")
     clauses.append(advice)
-    if run.started and (noise := run.stepper.link.noise) > 0:
+    if verdict and verdict.noise > 0:
         consequence = "fun is an estimate" if settings.options.noisy else "fun may be a lucky one; consider noisy=True"
-        clauses.append(f"the values carry noise of about {noise:.2g}, so {consequence}")
+        clauses.append(f"the values carry noise of about {verdict.noise:.2g}, so {consequence}")
     return "; ".join(filter(None, clauses))
+
+
+def _describe_violations(run: Run, row: int) -> str:
+    """The worst first."""
+    reader = run.reader
+    values, labels = reader.limited(run.record.reading(row)), reader.labels(run.settings.constraint_names)
+    with np.errstate(over="ignore"):
+        excess = np.maximum(reader.lower - values, values - reader.upper)
+    violated = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > run.record.ctol)]
+    clauses = []
+    for i in violated[:NAMED]:
+        side, limit = ("above", reader.upper[i]) if values[i] > reader.upper[i] else ("below", reader.lower[i])
+        kind = "required value" if reader.lower[i] == reader.upper[i] else "limit"
+        clauses.append(f"{labels[i]} = {values[i]:.6g} is {excess[i]:.3g} {side} its {kind} of {limit:g}")
+    return ", ".join(clauses) + (f", and {violated.size - NAMED} more are violated" if violated.size > NAMED else "")
 
 
 def _evaluations(count: int) -> str:

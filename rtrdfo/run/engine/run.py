@@ -1,49 +1,63 @@
-"""A run in progress: hands out places in the search's batch, takes their values, and knows when to stop."""
+"""A run in progress: hands out the points of the search's batch, takes their values, and knows when to stop."""
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from dataclasses import replace
 from pathlib import Path
 from time import monotonic
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo._warn import warn
-from rtrdfo.run.engine.record import ENTRY, SMALL, WARM, Best, Plan, Record, fingerprint
-from rtrdfo.run.engine.replay import replay
+from rtrdfo.run.engine.points import LARGE, POINT_MEMORY
+from rtrdfo.run.engine.record import ENTRY, WARM, Best, Plan, Record, Subject, Ticket, Verdict, fingerprint
 from rtrdfo.run.engine.stepper import Stepper
 from rtrdfo.run.engine.watch import Callback, Progress
-from rtrdfo.run.problem.constraints import NO_VALUES, Constraints
+from rtrdfo.run.problem.reader import Reader, Reading
 from rtrdfo.run.problem.settings import Settings
+from rtrdfo.run.problem.values import as_table
 from rtrdfo.run.status import Status
-from rtrdfo.run.storage.journal import Journal
 from rtrdfo.search.protocol import Iteration
 from rtrdfo.search.space.region import EmptyRegionError, Region
 
 
+class Writer(Protocol):
+    """What a run needs of its journal."""
+
+    def save(self, record: Record, out: dict[Ticket, Array | None]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Answer(NamedTuple):
+    x: Array
+    fun: float  # as it is minimized
+    maxcv: float  # of the nonlinear constraints and the limits
+    rows: list[int]  # the evaluations at x
+
+
 class Run:
-    """The state behind `Optimizer`. Here a point is known by its place in the batch, which costs nothing to match."""
+    """The state behind every entry point. Here a point is known by its ticket, which costs nothing to match."""
 
-    stepper: Stepper  # exists once `started`
+    stepper: Stepper  # exists while `started`
 
-    def __init__(self, settings: Settings, callback: Callback | None, progress: bool) -> None:
+    def __init__(self, settings: Settings, callback: Callback | None, progress: bool, width: int | None) -> None:
         self.settings = settings
-        self.constraints = Constraints(settings.nonlinear)
-        self.record = Record(settings.problem.x0.size, settings.options.ctol)
-        self.journal: Journal | None = None
+        self.reader = Reader(settings.goal, settings.nonlinear)
+        self.record = Record(Subject.of(settings))
+        self.journal: Writer | None = None
         self.checkpoint: Path | None = None  # the journal's path, which outlasts its closing
         self.callback = callback
-        self.progress = Progress(settings.maxfev) if progress else None
-        self.replayable = True  # whether points get fingerprints, which a replay checks
-        self.width = 1
+        self.progress = Progress(settings.maxfev, settings.goal.sign) if progress else None
+        self.is_stored = True  # it may be saved or replayed, so each point gets a fingerprint and is archived
+        self.fixed_width, self.width = width, width or 1
         self.nfev = 0
         self.batch = 0  # the number of the current batch
         self.started = False
         self.waiting: deque[int] = deque()  # places in the batch that are yet to be handed out
-        self.out: set[int] = set()  # and those whose values are awaited
+        self.out: dict[Ticket, Array | None] = {}  # those whose values are awaited, with the point if it is to be kept
         self.halt: Status | None = None  # a reason to stop other than the budget and the search's own
         self.conflict: tuple[list[int], list[int]] | None = None  # rows and variables that leave no feasible point
         self._origin = monotonic()  # of the run's time, which goes on from a journal's
@@ -58,20 +72,30 @@ class Run:
 
     @property
     def done(self) -> bool:
-        stopped = self.started and self.stepper.stop is not None
-        return stopped or self.halt is not None or self.nfev >= self.settings.maxfev
+        verdict = self.record.verdict
+        return bool(verdict and verdict.stop) or self.halt is not None or self.nfev >= self.settings.maxfev
 
-    def take(self, count: int) -> list[int]:
-        """Hand out up to `count` places, within the budget."""
+    @property
+    def terms(self) -> tuple[float, float, bool]:
+        options = self.settings.options
+        return options.xtol, options.ftol, options.restarts
+
+    def take(self, count: int) -> list[Ticket]:
+        """Hand out up to `count` points of the batch, within the budget."""
         count = min(count, len(self.waiting), self.settings.maxfev - self.nfev - len(self.out))
-        places = [self.waiting.popleft() for _ in range(count)]
-        self.out.update(places)
-        return places
+        tickets = [(self.batch, self.waiting.popleft()) for _ in range(count)]
+        self.out.update(dict.fromkeys(tickets))
+        return tickets
 
-    def points(self, places: list[int]) -> Array:
-        points = np.empty((len(places), self.record.n))
-        for row, place in enumerate(places):
-            points[row] = self.stepper.point(place)
+    def point(self, ticket: Ticket) -> Array:
+        """A new array."""
+        x = self.out.get(ticket)
+        return self.stepper.point(ticket[1]) if x is None else x.copy()
+
+    def points(self, tickets: list[Ticket]) -> Array:
+        points = np.empty((len(tickets), self.record.n))
+        for row, ticket in enumerate(tickets):
+            points[row] = self.point(ticket)
         return points
 
     def allows(self, x: Array) -> bool:
@@ -79,40 +103,44 @@ class Run:
         with np.errstate(all="ignore"):
             return self.region.contains(x)
 
-    def add(self, place: int, x: Array | None, fun: float, constraint_values: Array) -> None:
-        """Record an evaluation. `x` is not kept without a copy; if it is None, it is found again only when needed."""
-        record, now = self.record, monotonic()
-        row = len(record)
-        maxcv = 0.0
-        if self.settings.nonlinear:
-            maxcv = self.constraints.violation(constraint_values)
-            record.constraints[row], record.sizes = constraint_values, self.constraints.sizes
-        if x is not None:
-            record.keep(row, x)
-            if place < 0 and not self.allows(x):
-                maxcv = math.inf
-        elif record.kept <= row < record.room:
-            record.keep(row, self.stepper.point(place))
-        rank = record.rank(self.batch, place, fun, maxcv)
-        best, key, pins = record.best, 0.0, []
-        if rank or self.replayable:
-            x = x.copy() if x is not None else self._recall(row, place)
-            best = Best(rank, row, x) if rank else best
-            key = fingerprint(x) if self.replayable else key
-            if place < 0 or (self.replayable and record.n <= SMALL):
-                pins.append((row, x))
+    def add(self, batch: int, place: int, x: Array | None, reading: Reading, key: float = 0.0) -> None:
+        """Record an evaluation. If `x` is None, it is found again when needed. `key` is its fingerprint, if known."""
+        record, now, fun = self.record, monotonic(), reading[0]
+        row, best, maxcv, rank = len(record.entries) // ENTRY.size, record.best, 0.0, None
+        is_awaited = place >= 0 and batch == self.batch and self.started
+        if self.reader.has_limits or reading[2].size:
+            maxcv = self.reader.violation(reading) if self.reader.has_limits else 0.0
+            record.vectors[row], record.form = reading[1:], self.reader.form
+        if place < 0 and x is not None and not self.allows(x):
+            maxcv = math.inf
+        if best is None or best.rank[0] or not fun > best.rank[1]:
+            rank = record.rank(batch, place, fun, maxcv)
+        window = record.window
+        if rank or self.is_stored or not is_awaited or window.kept <= row < window.room:
+            if x is not None or row >= window.kept:
+                x = self.point((batch, place)) if x is None else x
+                window.keep(row, x)
+            else:
+                x = window.points[row]
+            best = Best(rank, row, x.copy()) if rank else best
+            if self.is_stored or not is_awaited:
+                key = key or fingerprint(x)
+                if record.n <= LARGE or not is_awaited:
+                    record.archive.put(row, x)
+                else:
+                    record.archive.data.pop(row, None)  # left by a call that Ctrl-C cut short
 
         # Python delivers Ctrl-C at calls and loops. There is none between these changes, so all are made or none.
-        record.entries += ENTRY.pack(self.batch, place, fun, maxcv, now - self._origin, key)
-        record.pinned += pins
+        record.entries += ENTRY.pack(batch, place, fun, maxcv, now - self._origin, key, self.batch)
         record.best = best
         self.nfev += place != WARM
 
-        if place >= 0:
-            self.out.discard(place)
-            self.stepper.fill(place, fun, constraint_values)
-        elif self.started:
-            self.stepper.offer(pins[0][1], fun, maxcv, constraint_values)
+        if self.out:
+            self.out.pop((batch, place), None)
+        if is_awaited:
+            self.stepper.fill(place, reading)
+        elif self.started and x is not None:
+            self.stepper.offer(x, maxcv, reading)
         if rank and fun <= self._target and not rank[0]:
             self.halt = Status.TARGET
         if now >= self.deadline and self.halt is None:
@@ -120,84 +148,79 @@ class Run:
         if self.progress:
             self.progress.update(self.nfev, best, now)
 
-    def add_ordinary(self, place: int, fun: float) -> bool:
-        """`add` at half its cost, for a run without fingerprints, constraints or progress. False if more is to do."""
-        record, now = self.record, monotonic()
-        if not (record.best and fun > record.best.rank[1] and now < self.deadline):
-            return False
-        record.entries += ENTRY.pack(self.batch, place, fun, 0.0, now - self._origin, 0.0)
-        self.nfev += 1
-        self.stepper.fill(place, fun, NO_VALUES)
-        return True
-
     def save(self) -> None:
         if self.journal:
-            self.journal.save(self.record)
+            self.journal.save(self.record, self.out)
 
     def advance(self) -> None:
         """Move on to the next batch, if the search has all the values of this one."""
-        if self.started and self.stepper.broken:
-            self.replay()
         if (self.stepper.missing or self.stepper.stop) if self.started else self.done:
             return
         iterations = self._step()
-        if self.settings.options.noisy:
-            self._check_estimate()
+        self.check_estimate()
         if self.callback and self.record.best:
             self._call_back(self.callback, len(iterations))
 
-    def resume(self, journal: Journal) -> None:
-        """Take up the run that a journal holds, and write to it from now on."""
-        self.settings = replace(self.settings, seed=journal.seed)
-        record = self.record = journal.record
-        self.journal, self.checkpoint = journal, journal.path
-        self.take_up(record, record[len(record) - 1].batch if len(record) else 0)
-
-    def take_up(self, record: Record, batch: int) -> None:
-        """Go on from a record, which has come as far as that batch."""
-        self.record, self.batch = record, batch
-        if record.sizes:
-            self.constraints.settle(record.sizes)
+    def take_up(self, record: Record) -> None:
+        """Count what an earlier process recorded. The search is for `resume` to bring back."""
+        self.record = record
+        self.reader.adopt(record.form)
         if len(record):
             self._origin = monotonic() - record[len(record) - 1].seconds
             self.nfev = int(np.count_nonzero(record.column("place") != WARM))
         if record.best and record.best.rank[0] == 0 and record[record.best.row].fun <= self._target:
             self.halt = Status.TARGET
-        self.replay()
 
-    def replay(self) -> None:
-        """Rebuild the search from the record."""
-        record = self.record
-        # What the search did after its last recorded batch is done again, perhaps with another budget or width.
-        record.plans = [plan for plan in record.plans if plan.batch <= self.batch]
-        record.iterations = [(batch, iteration) for batch, iteration in record.iterations if batch <= self.batch]
-        if self.journal:
-            self.journal.rewind(record)
-        if not record.plans:
-            self.started = False
-            return
-        stepper = replay(record, self.batch, self._begin)
-        if stepper is None:
-            self._depart()
-            return
-        told = set(record.column("place")[record.column("batch") == self.batch].tolist())
-        self.out -= told
-        self.waiting = deque(sorted(set(range(stepper.size)) - told - self.out))
-        self.stepper, self.started = stepper, True
-        self._check_estimate()
+    def begin(self, plan: Plan) -> Stepper:
+        record, settings = self.record, self.settings
+        stepper = Stepper(self.region, settings.options, self.reader, settings.seed, plan)
+        for row in plan.offered:
+            if (x := record.archive.get(row)) is not None:
+                stepper.offer(x, record[row].maxcv, record.reading(row))
+        return stepper
 
-    def answer(self) -> tuple[Array, float, float]:
-        """The point to report, with its value and its violation of the nonlinear constraints."""
+    def note_verdict(self) -> None:
+        link, earlier = self.stepper.link, self.record.verdict
+        noise, estimate = link.noise, link.estimate
+        if earlier and not estimate:  # a search that took over from another has yet to make its own
+            noise, estimate = noise or earlier.noise, earlier.estimate
+        maxfev = self.settings.maxfev
+        self.record.verdict = Verdict(
+            self.batch, self.stepper.stop, link.converged, noise, estimate, maxfev, self.terms
+        )
+
+    def answer(self) -> Answer:
+        """The point to report."""
         record = self.record
         if record.best is None:
-            return self.settings.problem.x0 if self.conflict else self.region.start, math.nan, math.nan
-        entry = record[record.best.row]
-        if self.settings.options.noisy and self.started and self.stepper.link.estimate:
-            x, fun = self.stepper.link.estimate
-            maxcv = self._violation_at(x)
+            return Answer(self.settings.problem.x0 if self.conflict else self.region.start, math.nan, math.nan, [])
+        if self.settings.options.noisy and record.verdict and record.verdict.estimate:
+            x, fun = record.verdict.estimate
+            maxcv, rows = 0.0, []
+            if record.vectors:
+                violations = record.column("maxcv")
+                rows = np.flatnonzero(
+                    (record.column("fingerprint") == fingerprint(x)) & np.isfinite(violations)
+                ).tolist()
+                maxcv = float(violations[rows].mean()) if rows else math.nan
             if maxcv <= record.ctol:
-                return x, float(fun), maxcv
-        return record.best.x, entry.fun, entry.maxcv
+                return Answer(x, float(fun), maxcv, rows)
+        entry = record[record.best.row]
+        return Answer(record.best.x, entry.fun, entry.maxcv, [record.best.row])
+
+    def outputs_at(self, answer: Answer) -> dict[str, object]:
+        """The named outputs there, as their mean if the point was evaluated more than once."""
+        goal, layout = self.settings.goal, self.record.form.layout
+        readings = [self.record.reading(row) for row in answer.rows]
+        table = as_table([outputs for fun, _, outputs in readings if math.isfinite(fun)], layout.size)
+        outputs = layout.unpack(table.mean(axis=0) if len(table) else np.full(layout.size, np.nan))
+        return outputs | {name: math.nan for name in (str(goal.objective), *goal.limits) if name not in outputs}
+
+    def check_estimate(self) -> None:
+        if self.settings.options.noisy and self.settings.target > -math.inf:
+            answer = self.answer()
+            if answer.fun <= self.settings.target and answer.maxcv <= self.record.ctol:
+                self.halt = Status.TARGET
 
     def close(self) -> None:
         journal, self.journal = self.journal, None
@@ -205,75 +228,45 @@ class Run:
             self.progress.close()
         if journal:
             try:
-                journal.save(self.record)
+                journal.save(self.record, self.out)
             finally:
                 journal.close()
-
-    def _recall(self, row: int, place: int) -> Array:
-        return self.record.points[row].copy() if row < self.record.kept else self.stepper.point(place)
 
     def _step(self) -> list[Iteration]:
         record, batch, fresh = self.record, self.batch + 1, not self.started
         # The search counts only what it is sent: neither the points told unasked, nor those before a fresh start.
         maxfev = max(self.settings.maxfev - self.nfev, 0) + (0 if fresh else self.stepper.sent + self.stepper.size)
+        offered = self._rows_to_offer() if fresh else ()
         if fresh:
-            self.stepper, self.started = self._begin(Plan(batch, maxfev, self.width, fresh)), True
+            self.stepper, self.started = self.begin(Plan(batch, maxfev, self.width, fresh, offered)), True
         stepper = self.stepper
-        stepper.broken = True
         iterations = stepper.step(maxfev, self.width)
         if fresh or maxfev != record.plans[-1].maxfev or self.width != record.plans[-1].width:
-            record.plans.append(Plan(batch, maxfev, self.width, fresh))
+            record.plans.append(Plan(batch, maxfev, self.width, fresh, offered))
         for iteration in iterations:
             unsent = self.nfev - stepper.sent
             record.iterations.append((batch, iteration._replace(nfev=iteration.nfev + unsent) if unsent else iteration))
         self.batch, self.waiting = batch, deque(range(stepper.size))
-        stepper.broken = False
+        self.note_verdict()
         return iterations
 
-    def _begin(self, plan: Plan) -> Stepper:
-        """A new search, which is offered every earlier evaluation whose point is known."""
-        record, settings = self.record, self.settings
-        stepper = Stepper(self.region, settings.options, self.constraints, settings.seed, plan)
-        for row, x in record.pinned:
-            if (entry := record[row]).batch < plan.batch:
-                stepper.offer(x, entry.fun, entry.maxcv, record.constraints.get(row, NO_VALUES))
-        return stepper
-
-    def _depart(self) -> None:
-        """Leave the recorded search, so that the next step begins a new one from what is known."""
-        record, pinned = self.record, dict(self.record.pinned)
-        known = {record.best.row: record.best.x} if record.best else {}
-        for row in np.flatnonzero(record.column("fingerprint") == fingerprint(self.region.start))[:1].tolist():
-            known[row] = self.region.start.copy()
-        for row, x in known.items():
-            if row not in pinned:
-                record.pinned.append((row, x))
-                record.keep(row, x)
-        self.waiting.clear()
-        self.out.clear()
-        self.started = False
-        warn(
-            "the search no longer proposes the recorded points, as happens with another release, BLAS or tolerance; "
-            f"all {self.nfev} evaluations are kept, and the run goes on from the best of them"
-        )
-
-    def _check_estimate(self) -> None:
-        if self.settings.options.noisy and self.settings.target > -math.inf:
-            _, fun, maxcv = self.answer()
-            if fun <= self.settings.target and maxcv <= self.record.ctol:
-                self.halt = Status.TARGET
-
-    def _violation_at(self, x: Array) -> float:
-        if not self.settings.nonlinear:
-            return 0.0
-        violations = self.record.column("maxcv")[self.record.column("fingerprint") == fingerprint(x)]
-        violations = violations[np.isfinite(violations)]
-        return float(violations.mean()) if violations.size else math.nan
+    def _rows_to_offer(self) -> tuple[int, ...]:
+        """All that came from elsewhere; and of an earlier search's points, the start and as many of the best as fit."""
+        record = self.record
+        rows = np.array(sorted(row for row in record.archive.data if row < len(record)), np.intp)
+        is_vital = (record.column("place") < 0) | (record.column("fingerprint") == fingerprint(self.region.start))
+        violations = np.maximum(record.column("maxcv"), record.ctol)
+        ranked = rows[np.lexsort((record.column("fun")[rows], violations[rows]))]
+        return tuple(np.union1d(rows[is_vital[rows]], ranked[: max(POINT_MEMORY // (8 * record.n), 1)]).tolist())
 
     def _call_back(self, callback: Callback, count: int) -> None:
-        last = len(self.record.iterations)
+        last, goal = len(self.record.iterations), self.settings.goal
         for nit in range(last - count + 1, last + 1):
-            if callback.wants_to_stop(*self.answer(), self.nfev, nit):
+            answer = self.answer()
+            more = {"outputs": self.outputs_at(answer)} if goal.objective else {}
+            if callback.wants_to_stop(
+                answer.x, fun=goal.sign * answer.fun, maxcv=answer.maxcv, nfev=self.nfev, nit=nit, **more
+            ):
                 if self.halt is not Status.TARGET:
                     self.halt = Status.CALLBACK
                 return

@@ -30,10 +30,10 @@ class Callback:
         except ValueError:  # some built-in functions have no signature
             self._takes_result = False
 
-    def wants_to_stop(self, x: Array, fun: float, maxcv: float, nfev: int, nit: int) -> bool:
+    def wants_to_stop(self, x: Array, **facts: Any) -> bool:
         try:
             if self._takes_result:
-                self.function(intermediate_result=OptimizeResult(x=x.copy(), fun=fun, maxcv=maxcv, nfev=nfev, nit=nit))
+                self.function(intermediate_result=OptimizeResult(x=x.copy(), **facts))
             else:
                 self.function(x.copy())
         except StopIteration:
@@ -44,8 +44,8 @@ class Callback:
 class Progress:
     """A bar on a terminal's standard error, and elsewhere a line now and then. It starts no thread."""
 
-    def __init__(self, maxfev: int) -> None:
-        self._maxfev = maxfev
+    def __init__(self, maxfev: int, sign: float) -> None:
+        self._maxfev, self._sign = maxfev, sign
         self._bar: Any = None
         self._due = -math.inf
         self._unshown: tuple[int, Best | None] | None = None
@@ -66,7 +66,7 @@ class Progress:
     def _show(self, nfev: int, best: Best | None) -> None:
         self._unshown = None
         budget = "" if self._maxfev == UNLIMITED else f"/{self._maxfev}"
-        text = f"{nfev}{budget} evaluations, " + (f"best {best.rank[1]:.8g}" if best else "no value yet")
+        text = f"{nfev}{budget} evaluations, " + (f"best {self._sign * best.rank[1]:.8g}" if best else "no value yet")
         if best and best.rank[0]:
             text += f", violation {best.rank[0]:.3g}"
         if not sys.stderr.isatty():

@@ -1,4 +1,4 @@
-"""Evaluates an optimizer's points until it is done: one at a time, as arrays, or on workers."""
+"""Evaluates a run's points until it is done: one at a time, as arrays, or on workers."""
 
 from __future__ import annotations
 
@@ -10,29 +10,30 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from rtrdfo._warn import warn
+from rtrdfo.run.engine.record import Ticket
 from rtrdfo.run.engine.result import summarize
 from rtrdfo.run.engine.run import Run
-from rtrdfo.run.execute.evaluator import FAILED, Evaluation, Evaluator, as_value, unstack
+from rtrdfo.run.execute.evaluator import FAILED, Evaluation, Evaluator, unstack
 from rtrdfo.run.execute.workers import Pool, open_pool
-from rtrdfo.run.optimizer import Optimizer
-from rtrdfo.run.problem.constraints import NO_VALUES
 from rtrdfo.run.status import Status
 
 ARRAY_MEMORY = 32 * 2**20  # bytes of points in one call of a vectorized function
 WAKE = 0.5  # seconds; on Windows, Ctrl-C cannot end a wait that has no timeout
 
 
-def drive(
-    optimizer: Optimizer, evaluate: Evaluator, workers: Any = None, *, vectorized: bool = False
-) -> OptimizeResult:
-    """Run a new optimizer to its end and close it.
+def drive(run: Run, evaluate: Evaluator, workers: Any = None, *, vectorized: bool = False) -> OptimizeResult:
+    """Take a run to its end and close it.
 
     Ctrl-C returns the result so far. Any other exception passes through, with that result as its `partial_result`.
     """
-    run, width = optimizer._run, optimizer._width
+    width, settings = run.fixed_width, run.settings
     # Hashing every point is the largest cost of a cheap evaluation. Only a journal needs it, and a noisy run's answer.
-    run.replayable = bool(run.journal or (run.settings.options.noisy and run.settings.nonlinear))
+    run.is_stored = bool(run.journal or (settings.options.noisy and (settings.nonlinear or settings.goal.objective)))
     run.width = width or 1
+    run.waiting.extendleft(
+        sorted((place for batch, place in run.out if run.started and batch == run.batch), reverse=True)
+    )
+    run.out.clear()
     try:
         with closing(run):
             if vectorized:
@@ -53,21 +54,21 @@ def drive(
 
 
 def _evaluate_in_turn(run: Run, evaluate: Evaluator) -> None:
-    record, maxfev = run.record, run.settings.maxfev
-    row, record.expected = len(record), maxfev
-    evaluate = evaluate.__call__  # type: ignore[operator]  # the bound method is quicker to call
-    is_plain = not (run.replayable or run.constraints or run.progress)
+    window, maxfev = run.record.window, run.settings.maxfev
+    row, window.expected = len(run.record), maxfev
+    # Bound methods are quicker to call.
+    evaluate, read, add, keep = evaluate.__call__, run.reader.read, run.add, window.keep  # type: ignore[operator]
     run.advance()
     while not run.done:
-        waiting, point = run.waiting, run.stepper.point
+        waiting, point, batch = run.waiting, run.stepper.point, run.batch
         while waiting and run.halt is None and run.nfev < maxfev:
             place = waiting.popleft()
             x = point(place)
-            record.keep(row, x)  # before the objective can change it
+            keep(row, x)  # before the objective can change it
             row += 1
-            evaluation = evaluate(x)
-            if not (is_plain and isinstance(evaluation[0], float) and run.add_ordinary(place, evaluation[0])):
-                _add(run, place, evaluation)
+            returned, parts = evaluate(x)
+            add(batch, place, None, read(returned, parts))
+            if run.journal:
                 run.save()
         run.advance()
 
@@ -75,35 +76,34 @@ def _evaluate_in_turn(run: Run, evaluate: Evaluator) -> None:
 def _evaluate_arrays(run: Run, evaluate: Evaluator, most: int) -> None:
     run.advance()
     while not run.done:
-        if places := run.take(most):
-            points = run.points(places)
+        if tickets := run.take(most):
+            points = run.points(tickets)
             for row, x in enumerate(points, len(run.record)):
-                run.record.keep(row, x)
-            evaluations = unstack(evaluate(points), len(places), run.settings.nonlinear)
-            for place, evaluation in zip(places, evaluations, strict=True):
-                _add(run, place, evaluation)
+                run.record.window.keep(row, x)
+            for ticket, evaluation in zip(tickets, unstack(evaluate(points), len(tickets), run.settings), strict=True):
+                run.add(*ticket, None, run.reader.read(*evaluation))
             run.save()
         run.advance()
 
 
 def _evaluate_on(pool: Pool, run: Run) -> None:
     """After an exception, the evaluations in flight are still awaited and recorded, since they have been paid for."""
-    flying: dict[Future[Evaluation], int] = {}
-    errors: dict[int, Exception] = {}
+    flying: dict[Future[Evaluation], Ticket] = {}
+    errors: dict[Ticket, Exception] = {}
     run.advance()
     while flying or (not errors and (not run.done or _round_is_unfinished(run))):
-        for place in [] if errors else run.take(_vacancies(run, pool, len(flying))):
-            flying[pool.submit(run.stepper.point(place))] = place
+        for ticket in [] if errors else run.take(_vacancies(run, pool, len(flying))):
+            flying[pool.submit(run.point(ticket))] = ticket
         for future in sorted(wait(flying, WAKE, FIRST_COMPLETED).done, key=flying.__getitem__):
-            place = flying.pop(future)
+            ticket = flying.pop(future)
             try:
                 evaluation = _collect(pool, future, run)
                 if evaluation is None:
-                    flying[pool.submit(run.stepper.point(place), again=True)] = place
+                    flying[pool.submit(run.point(ticket), again=True)] = ticket
                 else:
-                    _add(run, place, evaluation)
+                    run.add(*ticket, None, run.reader.read(*evaluation))
             except Exception as error:
-                errors[place] = error
+                errors[ticket] = error
         run.save()
         run.advance()
     if errors:
@@ -131,7 +131,7 @@ def _vacancies(run: Run, pool: Pool, flying: int) -> int:
     free = min(pool.size, run.width) - flying
     if run.settings.target == -np.inf:
         return free
-    end = (min(run.out, default=run.waiting[0]) // run.width + 1) * run.width
+    end = (min((place for _, place in run.out), default=run.waiting[0]) // run.width + 1) * run.width
     return sum(run.waiting[i] < end for i in range(min(free, len(run.waiting))))
 
 
@@ -141,11 +141,6 @@ def _round_is_unfinished(run: Run) -> bool:
         return False
     best = run.record[run.record.best.row]
     return best.batch == run.batch and run.waiting[0] // run.width <= best.place // run.width
-
-
-def _add(run: Run, place: int, evaluation: Evaluation) -> None:
-    value, returned = evaluation
-    run.add(place, None, as_value(value), run.constraints.join(returned) if len(returned) else NO_VALUES)
 
 
 def _attach_result(error: BaseException, run: Run) -> None:

@@ -39,7 +39,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     if bounds is None:
         return np.full(n, -np.inf), np.full(n, np.inf)
     if isinstance(bounds, Bounds):
-        return _read_limits("bounds", bounds.lb, bounds.ub, n)
+        return read_limits("bounds", bounds.lb, bounds.ub, n)
     if isinstance(bounds, str) or not isinstance(bounds, Iterable):
         raise TypeError(f"bounds: expected scipy.optimize.Bounds or (low, high) pairs, got {bounds!r:.80}")
     pairs = list(bounds)
@@ -49,7 +49,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
             raise ValueError(f"bounds[{i}] is {pair!r:.80}; {hint}")
     if len(pairs) != n:
         raise ValueError(f"bounds: has length {len(pairs)}, but x0 has length {n}; {hint}")
-    return _read_limits("bounds", [pair[0] for pair in pairs], [pair[1] for pair in pairs], n)
+    return read_limits("bounds", [pair[0] for pair in pairs], [pair[1] for pair in pairs], n)
 
 
 def read_constraints(constraints: Any, n: int) -> tuple[list[Linear], list[Nonlinear]]:
@@ -73,13 +73,13 @@ def _read_constraint(constraint: Any, position: int, n: int) -> Linear | Nonline
     name = f"constraints[{position}]"
     if isinstance(constraint, LinearConstraint):
         rows = as_matrix(f"{name}.A", constraint.A, columns=n)
-        return Linear(position, rows, *_read_limits(name, constraint.lb, constraint.ub, rows.shape[0]))
+        return Linear(position, rows, *read_limits(name, constraint.lb, constraint.ub, rows.shape[0]))
     if isinstance(constraint, NonlinearConstraint):
         if constraint.fun is not None and not callable(constraint.fun):
             raise TypeError(f"{name}.fun: expected a function, got {constraint.fun!r:.80}")
         if np.any(constraint.keep_feasible):
             warn(f"{name}: keep_feasible is ignored; only bounds and linear constraints hold at every evaluation")
-        return Nonlinear(position, constraint.fun, (), *_read_limits(name, constraint.lb, constraint.ub))
+        return Nonlinear(position, constraint.fun, (), *read_limits(name, constraint.lb, constraint.ub))
     if isinstance(constraint, Mapping):
         return _read_dict(constraint, position)
     raise TypeError(f"{name}: expected a LinearConstraint, a NonlinearConstraint or a dict, got {constraint!r:.80}")
@@ -101,7 +101,7 @@ def _read_dict(constraint: Mapping[str, Any], position: int) -> Nonlinear:
     return Nonlinear(position, fun, args, np.zeros(1), np.full(1, upper))
 
 
-def _read_limits(name: str, lower: Any, upper: Any, size: int | None = None) -> tuple[Array, Array]:
+def read_limits(name: str, lower: Any, upper: Any, size: int | None = None) -> tuple[Array, Array]:
     """Two new vectors of one length. A single entry stands for all, and None for no limit."""
     low = as_vector(f"{name}: lower", _without_none(lower, -np.inf), allow_infinite=True)
     high = as_vector(f"{name}: upper", _without_none(upper, np.inf), allow_infinite=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from rtrdfo._checks import as_count, as_positive, as_vector
 from rtrdfo._types import Array, Seed
 from rtrdfo.projections import FAMILIES
+from rtrdfo.run.problem.goal import Goal, read_goal
 from rtrdfo.run.problem.limits import Nonlinear, join_linear, read_bounds, read_constraints
 from rtrdfo.search.protocol import Options, Problem
 
@@ -30,28 +31,48 @@ class Settings:
     options: Options
     maxfev: int
     maxtime: float
-    target: float
+    target: float  # of the value that is minimized
     seed: int
     seed_was_drawn: bool  # and so gives way to a journal's
+    goal: Goal = field(default_factory=Goal)
+    names: Sequence[str] | None = None  # of the variables
+    constraint_names: Sequence[str] | None = None  # of the values of the constraints' functions
 
 
 def check_settings(
-    x0: Any, bounds: Any, constraints: Any, maxfev: Any, maxtime: Any, target: Any, seed: Seed, **options: Any
+    x0: Any,
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    objective: Any = None,
+    maximize: Any = False,
+    limits: Any = None,
+    maxfev: Any = None,
+    maxtime: Any = None,
+    target: Any = None,
+    seed: Seed = None,
+    names: Sequence[str] | None = None,
+    constraint_names: Sequence[str] | None = None,
+    **options: Any,
 ) -> Settings:
     start = as_vector("x0", x0).copy()
     n = start.size
     if not n:
         raise ValueError("x0: is empty; give a start for at least one variable")
     linear, nonlinear = read_constraints(constraints, n)
+    goal = read_goal(objective, as_flag("maximize", maximize), limits)
     return Settings(
         Problem(start, *read_bounds(bounds, n), *join_linear(linear, n)),
         [(constraint.position, row) for constraint in linear for row in range(constraint.lower.size)],
         nonlinear,
-        _check_options(n, **options),
+        _check_options(n, **vars(Options(**options))),
         _check_budget(maxfev, n),
         math.inf if maxtime is None else as_positive("maxtime", maxtime, allow_zero=True, allow_infinite=True),
-        -math.inf if target is None else float(as_vector("target", target, 1, allow_infinite=True)[0]),
+        -math.inf if target is None else goal.sign * float(as_vector("target", target, 1, allow_infinite=True)[0]),
         *_check_seed(seed),
+        goal,
+        names,
+        constraint_names,
     )
 
 

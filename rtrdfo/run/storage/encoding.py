@@ -1,85 +1,201 @@
-"""A record as rows of bytes, the form in which journals and pickles hold it.
+"""A record as tables of rows of bytes, the form in which journals and pickles hold it. This is format 2.
 
-Format 1. A row is a list of little-endian doubles:
+Numbers are little-endian doubles, unless said otherwise.
 
-    evaluations   batch, place, fun, maxcv, seconds, fingerprint, then the nonlinear constraints' values
-    points        the evaluation's row, then its point
-    plans         batch, maxfev, width, fresh
+    notes         0, the header, and 1, the progress, as JSON; 2, the best point; 3, the point of a noisy run's
+                  estimate; 4, the bounds; 5, the form of the vectors, as JSON
+    evaluations   in the order of arrival: an `Entry`; the counts of constraint values and of outputs, as 4 bytes each;
+                  those values; and the point, as in `Archive`, if it is known
+    plans         batch, maxfev, width, fresh, and the rows that a fresh search was offered
     iterations    batch, nfev, fun, maxcv, radius, dim, fullness, bound, ratio
+    pending       the batch, the place and the point of each that is out
+
+Values are those that are minimized. JSON objects may gain keys without a new version.
 """
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
+from struct import Struct
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rtrdfo._types import Array
-from rtrdfo.run.engine.record import ENTRY, Best, Plan, Record
-from rtrdfo.search.protocol import Iteration
+from rtrdfo.run.engine.record import ENTRY, Best, Plan, Record, Subject, Ticket, Verdict
+from rtrdfo.run.problem.goal import Goal
+from rtrdfo.run.problem.outputs import Layout, Slot
+from rtrdfo.run.problem.reader import Form
+from rtrdfo.run.problem.values import NO_VALUES
+from rtrdfo.search.protocol import Iteration, Reason, Stop
 
 Tables: TypeAlias = dict[str, list[bytes]]
+Pending: TypeAlias = dict[Ticket, Array | None]
 
+FORMAT = 2
+HEADER, PROGRESS, BEST_POINT, ESTIMATE, BOUNDS, FORM = range(6)  # the rows of `notes`
 ITERATION_FIELDS = ("nfev", "fun", "maxcv", "radius", "dim", "fullness", "bound", "ratio")
+COUNTS = Struct("<2I")
 
 
-def outline(record: Record) -> dict[str, Any]:
+def encode(record: Record, header: Mapping[str, Any], out: Pending) -> Tables:
+    """`header` is what the caller wants kept beside the subject."""
+    return {
+        "notes": [
+            encode_header(record.subject, header),
+            to_json(progress(record)),
+            pack(record.best.x) if record.best else b"",
+            pack(record.verdict.estimate[0]) if record.verdict and record.verdict.estimate else b"",
+            pack(*record.subject.bounds or ()),
+            encode_form(record.form),
+        ],
+        "evaluations": [encode_evaluation(record, row) for row in range(len(record))],
+        "plans": list(map(encode_plan, record.plans)),
+        "iterations": [encode_iteration(*pair) for pair in record.iterations],
+        "pending": [pack(ticket, x) for ticket, x in out.items() if x is not None],
+    }
+
+
+def decode(tables: Tables) -> tuple[Record, dict[str, Any], Pending]:
+    """The inverse of `encode`. Raises LookupError, TypeError or ValueError if the parts do not fit."""
+    notes = tables["notes"]
+    header, shape = json.loads(notes[HEADER]), json.loads(notes[PROGRESS])
+    record = Record(decode_subject(header.pop("subject"), notes[BOUNDS]))
+    record.form = decode_form(notes[FORM])
+    for data in tables["evaluations"]:
+        decode_evaluation(record, data)
+    if any(shape[table] != len(tables[table]) for table in ("evaluations", "plans", "iterations")):
+        raise ValueError("some rows are missing")
+    record.plans = list(map(decode_plan, tables["plans"]))
+    record.iterations = list(map(decode_iteration, tables["iterations"]))
+    if shape["best"] is not None and (rank := record.rank(*record[shape["best"]][:4])):
+        record.best = Best(rank, shape["best"], unpack(notes[BEST_POINT]).reshape(record.n))
+    record.verdict = shape["verdict"] and _decode_verdict(shape["verdict"], notes[ESTIMATE], record.n)
+    record.fill_window()
+    out: Pending = {(int(row[0]), int(row[1])): row[2:].reshape(record.n) for row in map(unpack, tables["pending"])}
+    return record, header, out
+
+
+def progress(record: Record) -> dict[str, Any]:
     """What the tables do not say. Their lengths are there to reveal one that has lost its last rows."""
     return {
         "evaluations": len(record),
-        "points": len(record.pinned),
         "plans": len(record.plans),
         "iterations": len(record.iterations),
         "best": record.best.row if record.best else None,
-        "sizes": record.sizes,
+        "verdict": record.verdict and _encode_verdict(record.verdict),
     }
 
 
-def encode(record: Record, skip: Mapping[str, Any]) -> Tables:
-    """The rows of each table, without as many of its first ones as `skip` says."""
-    evaluations = []
-    for row in range(skip.get("evaluations", 0), len(record)):
-        entry = bytes(record.entries[ENTRY.size * row : ENTRY.size * (row + 1)])
-        evaluations.append(entry + pack(record.constraints[row]) if row in record.constraints else entry)
-    return {
-        "evaluations": evaluations,
-        "points": [pack([row], x) for row, x in record.pinned[skip.get("points") :]],
-        "plans": [pack(plan) for plan in record.plans[skip.get("plans") :]],
-        "iterations": [
-            pack([batch], [getattr(iteration, field) for field in ITERATION_FIELDS])
-            for batch, iteration in record.iterations[skip.get("iterations") :]
-        ],
+def encode_header(subject: Subject, header: Mapping[str, Any]) -> bytes:
+    goal = subject.goal
+    plain = {
+        "n": subject.n,
+        "ctol": subject.ctol,
+        "objective": goal.objective,
+        "maximize": goal.maximize,
+        "limits": {name: np.array(pair).tolist() for name, pair in goal.limits.items()},
+        "names": subject.names,
+        "constraint names": subject.constraint_names,
+        "constraint limits": [np.array(pair).tolist() for pair in subject.constraint_limits],
     }
+    return to_json({**header, "subject": plain})
 
 
-def decode(n: int, ctol: float, shape: Mapping[str, Any], tables: Tables, best_point: bytes) -> Record:
-    """The record with that outline. Raises LookupError, TypeError or ValueError if the parts do not fit."""
-    record = Record(n, ctol)
-    for row, data in enumerate(tables["evaluations"]):
-        record.entries += data[: ENTRY.size]
-        if len(data) > ENTRY.size:
-            record.constraints[row] = _unpack(data[ENTRY.size :])
-    for numbers in map(_unpack, tables["points"]):
-        record.pinned.append((int(numbers[0]), numbers[1:].reshape(n)))
-        record.keep(*record.pinned[-1])
-    for batch, maxfev, width, fresh in map(_unpack, tables["plans"]):
-        record.plans.append(Plan(int(batch), int(maxfev), int(width), bool(fresh)))
-    for numbers in map(_unpack, tables["iterations"]):
-        batch, nfev, fun, maxcv, radius, dim, *rest = numbers.tolist()
-        record.iterations.append((int(batch), Iteration(int(nfev), fun, maxcv, radius, int(dim), *rest)))
-    record.sizes = shape["sizes"]
-    if shape["best"] is not None and (rank := record.rank(*record[shape["best"]][:4])):
-        record.best = Best(rank, shape["best"], _unpack(best_point).reshape(n))
-    if outline(record) != shape:
-        raise ValueError("some rows are missing")
-    return record
+def decode_subject(plain: Mapping[str, Any], bounds: bytes) -> Subject:
+    limits = {name: _as_pair(pair) for name, pair in plain["limits"].items()}
+    return Subject(
+        n=plain["n"],
+        ctol=plain["ctol"],
+        goal=Goal(plain["objective"], plain["maximize"], limits),
+        names=plain["names"] and tuple(plain["names"]),
+        constraint_names=plain["constraint names"] and tuple(plain["constraint names"]),
+        bounds=_as_pair(unpack(bounds).reshape(2, plain["n"])) if bounds else None,
+        constraint_limits=tuple(map(_as_pair, plain["constraint limits"])),
+    )
+
+
+def encode_form(form: Form) -> bytes:
+    return to_json({"sizes": form.sizes, "outputs": form.layout.slots})
+
+
+def decode_form(data: bytes) -> Form:
+    plain = json.loads(data)
+    slots = (Slot(name, tuple(shape), is_firm) for name, shape, is_firm in plain["outputs"])
+    return Form(plain["sizes"] and tuple(plain["sizes"]), Layout(slots))
+
+
+def encode_evaluation(record: Record, row: int) -> bytes:
+    constraints, outputs = record.vectors.get(row, (NO_VALUES, NO_VALUES))
+    entry, counts = record.entries[ENTRY.size * row : ENTRY.size * (row + 1)], (constraints.size, outputs.size)
+    values = pack(constraints, outputs) if any(counts) else b""
+    return b"".join([entry, COUNTS.pack(*counts), values, record.archive.data.get(row, b"")])
+
+
+def decode_evaluation(record: Record, data: bytes) -> None:
+    """Append it to the record."""
+    row, start = len(record), ENTRY.size + COUNTS.size
+    constraints, outputs = np.frombuffer(data, "<u4", 2, ENTRY.size).tolist()
+    if constraints or outputs:
+        values = np.frombuffer(data, "<f8", constraints + outputs, start).astype(float)
+        record.vectors[row] = values[:constraints], values[constraints:]
+    if point := data[start + 8 * (constraints + outputs) :]:
+        record.archive.data[row] = point
+    record.entries += data[: ENTRY.size]
+
+
+def encode_plan(plan: Plan) -> bytes:
+    return pack(plan[:-1], plan.offered)
+
+
+def decode_plan(data: bytes) -> Plan:
+    batch, maxfev, width, fresh, *offered = map(int, unpack(data))
+    return Plan(batch, maxfev, width, bool(fresh), tuple(offered))
+
+
+def encode_iteration(batch: int, iteration: Iteration) -> bytes:
+    return pack([batch], [getattr(iteration, field) for field in ITERATION_FIELDS])
+
+
+def decode_iteration(data: bytes) -> tuple[int, Iteration]:
+    batch, nfev, fun, maxcv, radius, dim, *rest = unpack(data).tolist()
+    return int(batch), Iteration(int(nfev), fun, maxcv, radius, int(dim), *rest)
 
 
 def pack(*parts: ArrayLike) -> bytes:
     return b"".join(np.asarray(part, "<f8").tobytes() for part in parts)
 
 
-def _unpack(data: bytes) -> Array:
+def unpack(data: bytes) -> Array:
     return np.frombuffer(data, "<f8").astype(float)
+
+
+def to_json(value: Mapping[str, Any]) -> bytes:
+    return json.dumps(value).encode()
+
+
+def _as_pair(pair: Any) -> tuple[Array, Array]:
+    lower, upper = np.array(pair, float)
+    return lower, upper
+
+
+def _encode_verdict(verdict: Verdict) -> dict[str, Any]:
+    stop = verdict.stop
+    return {
+        "batch": verdict.batch,
+        "stop": stop and [stop.reason.name, stop.detail, bool(stop.wants_budget)],
+        "converged": bool(verdict.converged),
+        "noise": float(verdict.noise),
+        "estimate": verdict.estimate and float(verdict.estimate[1]),
+        "maxfev": verdict.maxfev,
+        "terms": verdict.terms,
+    }
+
+
+def _decode_verdict(plain: Mapping[str, Any], point: bytes, n: int) -> Verdict:
+    stop = plain["stop"] and Stop(Reason[plain["stop"][0]], *plain["stop"][1:])
+    estimate = None if plain["estimate"] is None else (unpack(point).reshape(n), plain["estimate"])
+    terms = tuple(plain["terms"])
+    return Verdict(plain["batch"], stop, plain["converged"], plain["noise"], estimate, plain["maxfev"], terms)

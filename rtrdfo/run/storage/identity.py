@@ -21,7 +21,13 @@ def identify(settings: Settings) -> dict[str, Any]:
     rows = sparse.csr_array(problem.rows, copy=True)
     rows.eliminate_zeros()
     rows.sort_indices()
-    return {
+    goal = settings.goal
+    optional = {
+        "objective": goal.objective,
+        "maximize": goal.maximize,
+        "limits": [[name, _digest(pair)] for name, pair in goal.limits.items()],
+    }
+    return {key: value for key, value in optional.items() if value} | {
         "number of variables": problem.x0.size,
         "x0": _digest([problem.x0]),
         "bounds": _digest([problem.lower, problem.upper]),

@@ -1,7 +1,7 @@
 """What a pickled optimizer holds.
 
-A generator cannot be pickled, so loading replays the record. The snapshot names no class of this package, which lets
-a later release load it.
+It has all that a journal has. A generator cannot be pickled, so loading replays the record to bring the search back.
+The snapshot names no class of this package, which lets a later release load it.
 """
 
 from __future__ import annotations
@@ -11,32 +11,35 @@ from time import monotonic
 from typing import Any
 
 from rtrdfo._warn import warn
+from rtrdfo.run.engine.record import Subject
+from rtrdfo.run.engine.replay import resume
 from rtrdfo.run.engine.run import Run
 from rtrdfo.run.engine.watch import Callback
+from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.limits import Nonlinear
 from rtrdfo.run.problem.settings import Settings
 from rtrdfo.run.status import Status
-from rtrdfo.run.storage.encoding import decode, encode, outline, pack
+from rtrdfo.run.storage import format1
+from rtrdfo.run.storage.encoding import FORMAT, decode, encode
 from rtrdfo.search.protocol import Options, Problem
-
-FORMAT = 1
 
 
 def freeze(run: Run) -> dict[str, Any]:
-    settings, record = run.settings, run.record
+    settings = run.settings
     plain = {
         "problem": vars(settings.problem),
         "options": vars(settings.options),
+        "goal": vars(settings.goal),
         "nonlinear": _dumps([vars(constraint) for constraint in settings.nonlinear]),
     }
     return {
         "format": FORMAT,
         "settings": vars(settings) | plain,
         "time left": run.deadline - monotonic(),  # the clock stands still in a pickle
-        "record": (outline(record), encode(record, {}), pack(record.best.x) if record.best else b""),
+        "tables": encode(run.record, {}, run.out),
         "batch": run.batch,
-        "out": sorted(run.out),
         "width": run.width,
+        "fixed width": run.fixed_width,
         "halt": None if run.halt is None else int(run.halt),
         "callback": _freeze_callback(run),
         "progress": run.progress is not None,
@@ -50,15 +53,23 @@ def thaw(snapshot: dict[str, Any]) -> Run:
             "reads; upgrade rtrdfo"
         )
     plain = snapshot["settings"]
-    problem, options = Problem(**plain["problem"]), Options(**plain["options"])
-    nonlinear = [Nonlinear(**fields) for fields in pickle.loads(plain["nonlinear"])]
-    settings = Settings(**plain | {"problem": problem, "options": options, "nonlinear": nonlinear})
+    parts = {
+        "problem": Problem(**plain["problem"]),
+        "options": Options(**plain["options"]),
+        "goal": Goal(**plain.get("goal", {})),
+        "nonlinear": [Nonlinear(**fields) for fields in pickle.loads(plain["nonlinear"])],
+    }
+    settings = Settings(**plain | parts)
     callback = snapshot["callback"] and Callback(pickle.loads(snapshot["callback"]))
-    run = Run(settings, callback, snapshot["progress"])
-    run.deadline = monotonic() + snapshot["time left"]
-    run.width, run.out = snapshot["width"], set(snapshot["out"])
+    run = Run(settings, callback, snapshot["progress"], snapshot["fixed width"])
+    run.deadline, run.width = monotonic() + snapshot["time left"], snapshot["width"]
     run.halt = None if snapshot["halt"] is None else Status(snapshot["halt"])
-    run.take_up(decode(problem.x0.size, options.ctol, *snapshot["record"]), snapshot["batch"])
+    if snapshot["format"] == 1:
+        record = format1.decode(Subject.of(settings), *snapshot["record"])
+        run.out = dict.fromkeys((snapshot["batch"], place) for place in snapshot["out"])
+    else:
+        record, _, run.out = decode(snapshot["tables"])
+    resume(run, record, snapshot["batch"])
     return run
 
 

@@ -9,13 +9,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from rtrdfo.run.storage import format1
+from rtrdfo.run.storage.encoding import FORMAT, Tables
+
 APPLICATION_ID = int.from_bytes(b"rtrd")
-FORMAT = 1
-TABLES = ("notes", "evaluations", "points", "plans", "iterations")
-SCHEMA = [
-    f"CREATE TABLE {table} (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL)"
-    for table in TABLES
-]
+TABLES = {1: format1.TABLES, 2: ("notes", "evaluations", "plans", "iterations", "pending", "spares")}
+UNORDERED = ("pending", "spares")  # their numbers may have gaps
 PATIENCE = 60.0  # seconds that the writer and a reader wait for each other
 
 
@@ -28,6 +27,7 @@ class Store:
 
     def __init__(self, path: Path, *, write: bool) -> None:
         self.path = path
+        self.format = 0  # of the file as it was read; 0 for a new one
         self._lock: sqlite3.Connection | None = None
         self._lock_path = Path(f"{path.resolve()}-lock")
         if not (path.parent if write else path).exists():
@@ -47,8 +47,8 @@ class Store:
             self.close()
             raise
 
-    def read(self) -> dict[str, list[bytes]] | None:
-        """The rows of every table as of one moment, or None if the file is new."""
+    def read(self) -> Tables | None:
+        """The rows of every table as of one moment, or None if the file is new. It sets `format`."""
         with self._transaction("BEGIN"):
             self._version = self._ask("data_version")
             schema = [sql for (sql,) in self._db.execute("SELECT sql FROM sqlite_master")]
@@ -56,12 +56,7 @@ class Store:
             if not schema and not self._ask("application_id") and self.path.stat().st_size == 0:
                 return None
             self._check_format(schema)
-            rows = {table: self._db.execute(f"SELECT * FROM {table} ORDER BY number").fetchall() for table in TABLES}
-        for table in TABLES:
-            for expected, (number, data, checksum) in enumerate(rows[table]):
-                if number != expected or not isinstance(data, bytes) or checksum != zlib.crc32(data):
-                    raise self.damaged(f"row {expected} of its {table} is missing or altered")
-        return {table: [data for _, data, _ in rows[table]] for table in TABLES}
+            return {table: self._rows(table) for table in TABLES[self.format] if table != "spares"}
 
     @contextmanager
     def writing(self, *, sync: bool = True) -> Iterator[None]:
@@ -75,14 +70,20 @@ class Store:
             yield
 
     def create(self) -> None:
+        """Empty tables of the current format, in place of any that there were."""
+        for table in {*TABLES.get(self.format, ()), *TABLES[FORMAT]}:
+            self._db.execute(f"DROP TABLE IF EXISTS {table}")
         self._db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
         self._db.execute(f"PRAGMA user_version = {FORMAT}")
-        for statement in SCHEMA:
-            self._db.execute(statement)
+        for table in TABLES[FORMAT]:
+            self._db.execute(_schema(table))
 
-    def put(self, table: str, first: int, rows: Iterable[bytes]) -> None:
-        numbered = ((number, data, zlib.crc32(data)) for number, data in enumerate(rows, first))
-        self._db.executemany(f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?)", numbered)
+    def put(self, table: str, rows: Iterable[tuple[int, bytes]]) -> None:
+        checked = ((number, data, checksum(FORMAT, table, number, data)) for number, data in rows)
+        self._db.executemany(f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?)", checked)
+
+    def remove(self, table: str, numbers: Iterable[int]) -> None:
+        self._db.executemany(f"DELETE FROM {table} WHERE number = ?", ((number,) for number in numbers))
 
     def cut(self, table: str, length: int) -> None:
         self._db.execute(f"DELETE FROM {table} WHERE number >= ?", (length,))
@@ -98,7 +99,7 @@ class Store:
     def damaged(self, how: str) -> CheckpointError:
         return CheckpointError(
             f"checkpoint {self.path} is damaged or not a journal ({how}), and was left untouched; "
-            "restore a copy, or give another path"
+            "restore a copy, get its sound rows back with `rtrdfo recover`, or give another path"
         )
 
     def _take_lock(self) -> None:
@@ -125,10 +126,20 @@ class Store:
                 "reads; upgrade rtrdfo"
             )
         # With nothing but our tables there is no trigger or view, and so no SQL of the file's own that could run.
-        if sorted(map(str, schema)) != sorted(SCHEMA):
+        if version not in TABLES or sorted(map(str, schema)) != sorted(map(_schema, TABLES[version])):
             raise self.damaged("its tables are not those of a journal")
+        self.format = version
         if self._ask("quick_check(1)") != "ok":
             raise self.damaged("SQLite's check of its pages failed")
+
+    def _rows(self, table: str) -> list[bytes]:
+        rows: list[bytes] = []
+        for number, data, check in self._db.execute(f"SELECT * FROM {table} ORDER BY number"):
+            is_in_place = number == len(rows) or table in UNORDERED
+            if not (is_in_place and isinstance(data, bytes) and check == checksum(self.format, table, number, data)):
+                raise self.damaged(f"row {len(rows)} of its {table} is missing or altered")
+            rows.append(data)
+        return rows
 
     def _ask(self, pragma: str) -> Any:
         return self._db.execute(f"PRAGMA {pragma}").fetchone()[0]
@@ -156,3 +167,12 @@ class Store:
             ) from error
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             raise self.damaged(str(error)) from error
+
+
+def checksum(version: int, table: str, number: int, data: bytes) -> int:
+    """From format 2 on it covers the row's place too, so that a row that is found loose tells where it belongs."""
+    return zlib.crc32(data, zlib.crc32(f"{table} {number}".encode()) if version > 1 else 0)
+
+
+def _schema(table: str) -> str:
+    return f"CREATE TABLE {table} (number INTEGER PRIMARY KEY, data BLOB NOT NULL, checksum INTEGER NOT NULL)"

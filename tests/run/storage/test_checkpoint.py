@@ -17,7 +17,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, OptimizeWarning
 
 from rtrdfo import CheckpointError, Optimizer, Status, minimize, read_history
 from rtrdfo.run.storage.store import Store
-from tests.run import crashing
+from tests.run.storage import crashing
 from tests.run.support import Spy, assert_same, finish, random_search, rosenbrock, sphere
 
 X0 = np.linspace(-1, 0.5, 5)
@@ -46,8 +46,8 @@ def execute(path, statement):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 @pytest.mark.parametrize("n", [4, 40])
 def test_kill_9_at_any_moment_repeats_only_the_evaluation_in_flight(tmp_path, n):
-    command = [sys.executable, "-W", "error::UserWarning", "-m", "tests.run.crashing", tmp_path, str(n)]
-    job = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=300)
+    command = [sys.executable, "-W", "error::UserWarning", "-m", "tests.run.storage.crashing", tmp_path, str(n)]
+    job = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True, timeout=300)
     assert job.returncode == 0, job.stderr
     kills, expected = int(job.stdout), minimize(rosenbrock, np.zeros(n), **crashing.OPTIONS)
     assert kills >= 5
@@ -163,13 +163,6 @@ def test_only_cheap_values_do_not_wait_for_the_disk(path, monkeypatch, simple_se
     assert statements.count("PRAGMA synchronous = OFF") == unsynced
 
 
-def test_size_does_not_grow_as_n_times_evaluations(path, simple_search):
-    n = 5000
-    result = run(path, Spy(lambda points: [sphere(x) for x in points]), np.zeros(n), maxfev=200, vectorized=True)
-    assert path.stat().st_size < 4 * 8 * n
-    assert np.array_equal(read_history(path).best_x, result.x)
-
-
 class TestDeparture:
     @pytest.mark.parametrize("n", [5, 40])
     def test_other_search_goes_on_from_the_best_and_drops_nothing(self, path, monkeypatch, n):
@@ -238,8 +231,8 @@ class TestRefusals:
 
     def test_newer_format(self, path):
         run(path, maxfev=2)
-        execute(path, "PRAGMA user_version = 2")
-        self.assert_refused(path, "format version 2.*upgrade rtrdfo")
+        execute(path, "PRAGMA user_version = 3")
+        self.assert_refused(path, "format version 3.*upgrade rtrdfo")
 
     @pytest.mark.parametrize(
         "statement",
@@ -302,7 +295,7 @@ class TestRefusals:
             with pytest.raises(CheckpointError, match="in use by another run"):
                 run(path)
             other = subprocess.run(
-                [sys.executable, "-c", code, path], cwd=Path(__file__).parents[2], capture_output=True, text=True
+                [sys.executable, "-c", code, path], cwd=Path(__file__).parents[3], capture_output=True, text=True
             )
             assert "in use by another run" in other.stderr
             finish(first)

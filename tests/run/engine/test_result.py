@@ -156,7 +156,7 @@ class TestCsv:
         assert (tmp_path / "h.csv").read_text() == "old"
 
     def test_history_that_is_out_of_room_keeps_the_first_points_and_the_best(self, tmp_path, monkeypatch):
-        monkeypatch.setattr("rtrdfo.run.engine.record.POINT_MEMORY", 3 * 2 * 8)
+        monkeypatch.setattr("rtrdfo.run.engine.points.POINT_MEMORY", 3 * 2 * 8)
         spy = Spy(sphere)
         result = minimize(spy, [0, 0], maxfev=30, seed=0)
         known = {int(row[0]) - 1: row[4:] for row in self.export(result, tmp_path)[1:] if row[4]}

@@ -158,6 +158,8 @@ def test_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path):
         result = minimize(dying_once(tmp_path / "died"), X0, workers=client, checkpoint=tmp_path / "run.db", **options)
         with pytest.raises(ZeroDivisionError):
             minimize(lambda x: 1 / 0, X0, workers=client, width=2)
+        named = minimize(lambda x: {"f": x.sum(), "x": x}, X0, objective="f", workers=client, maxfev=5).history
+        assert np.array_equal(named.outputs["x"], named.x)
         assert client.submit(int).result() == 0
     assert (tmp_path / "died").exists()
     assert_same(result, minimize(rosenbrock, X0, width=2, **options))

@@ -1,4 +1,4 @@
-"""A job for test_checkpoint.py: `python -m tests.run.crashing FOLDER N`.
+"""A job for test_checkpoint.py: `python -m tests.run.storage.crashing FOLDER N`.
 
 It forks the same call again and again, and kills it with SIGKILL: in an evaluation, in a transaction of the journal,
 or after a random time. Each evaluation adds a byte to the file `calls`. Prints how many calls were killed.

@@ -1,0 +1,30 @@
+"""What the packages above `run` may use of it, beside the names that `rtrdfo` exports."""
+
+from rtrdfo.run.engine.history import LEADING, output_heading
+from rtrdfo.run.execute.drive import drive
+from rtrdfo.run.execute.evaluator import FAILED, Evaluation
+from rtrdfo.run.execute.workers import check_workers
+from rtrdfo.run.minimize import minimize_function
+from rtrdfo.run.opening import Source, open_run
+from rtrdfo.run.problem.limits import Nonlinear, read_bounds, read_constraints
+from rtrdfo.run.problem.outputs import entry_names
+from rtrdfo.run.problem.values import as_value
+from rtrdfo.search.protocol import Iteration
+
+__all__ = [
+    "FAILED",
+    "LEADING",
+    "Evaluation",
+    "Iteration",
+    "Nonlinear",
+    "Source",
+    "as_value",
+    "check_workers",
+    "drive",
+    "entry_names",
+    "minimize_function",
+    "open_run",
+    "output_heading",
+    "read_bounds",
+    "read_constraints",
+]
