@@ -37,10 +37,12 @@ def rescale(matrix: Matrix, rows: Array | float = 1.0, columns: Array | float = 
 
 
 def row_lengths(rows: Matrix) -> Array:
-    """The Euclidean norms of dense or CSR rows, free of overflow and underflow."""
+    """The Euclidean norms of dense or sparse rows, free of overflow and underflow."""
     with np.errstate(over="ignore", under="ignore"):
         lengths = np.sqrt(rows.power(2).sum(axis=1) if sparse.issparse(rows) else np.einsum("ij,ij->i", rows, rows))
-    for i in np.flatnonzero((lengths < _SQUARABLE[0]) | (lengths > _SQUARABLE[1])):
+    extreme = np.flatnonzero((lengths < _SQUARABLE[0]) | (lengths > _SQUARABLE[1]))
+    rows = rows.tocsr() if extreme.size and sparse.issparse(rows) else rows
+    for i in extreme:
         entries = rows.data[rows.indptr[i] : rows.indptr[i + 1]] if sparse.issparse(rows) else rows[i]
         lengths[i] = dnrm2(entries) if entries.size else 0.0
     return lengths

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import optimize, sparse
 
+from rtrdfo._matrices import row_lengths
 from rtrdfo._types import Array, Mask
 from rtrdfo.lp._duals import first_certificate, repairs
 from rtrdfo.lp._highs import simplex
 from rtrdfo.lp._nearest import Nearest, decide, project
-from rtrdfo.lp._polyhedron import INFINITE, Answer, Polyhedron, lengths
+from rtrdfo.lp._polyhedron import INFINITE, Answer, Polyhedron
 
 _APART = 1e-12  # a residual of nnls above this share of the right-hand side is more than rounding
 
@@ -52,7 +53,7 @@ def fit_in_cone(region: Polyhedron) -> Answer:
     generators = _generators(matrix, region.equal[rows], rising, falling)
     if not generators.size:  # nnls cannot take an empty matrix
         return Answer("failed")
-    sizes = lengths(generators.T)
+    sizes = row_lengths(generators.T)
     sizes[sizes == 0] = 1.0
     try:
         weights = optimize.nnls(generators / sizes, target)[0] / sizes

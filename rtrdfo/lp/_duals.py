@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy import sparse
 
+from rtrdfo._matrices import row_lengths
 from rtrdfo._types import Array
 from rtrdfo.lp._newton import gram_solver
-from rtrdfo.lp._polyhedron import INFINITE, TOLERANCE, Polyhedron, lengths, scale_rows
+from rtrdfo.lp._polyhedron import INFINITE, TOLERANCE, Polyhedron, scale_rows
 
 _NEAR = 1e-6  # a slope under this share of its terms was meant to be zero
 _CLEAR = TOLERANCE / 10  # a share that rounding cannot carry to the wrong side
@@ -25,7 +26,7 @@ def repairs(region: Polyhedron, y: Array, cost: Array | float = 0.0, *, strict: 
     used = y != 0
     columns = (region.matrix if used.all() else region.matrix[used]).T
     columns = sparse.csr_array(columns) if sparse.issparse(columns) else columns
-    sizes = lengths(columns)
+    sizes = row_lengths(columns)
     open_above, open_below = region.upper >= INFINITE, region.lower <= -INFINITE
     safe_side = 1.0 * open_above - open_below
     terms = sizes * np.linalg.norm(y) + np.abs(cost)

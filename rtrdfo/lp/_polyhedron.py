@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rtrdfo._matrices import dense, stack
+from rtrdfo._matrices import row_lengths, stack
 from rtrdfo._types import Array, Mask, Matrix
 
 TOLERANCE = 1e-12  # of a row's scale: some thousand roundings, which a long sum can collect
@@ -45,12 +45,7 @@ class Polyhedron:
     @cached_property
     def norms(self) -> Array:
         """The length of each row, or 1 for a zero row."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            norms = lengths(self.matrix)
-            if (extreme := (norms < 1e-140) | (norms > 1e140)).any():  # their squares may have left the range
-                rows = self.matrix[extreme]
-                peaks = np.maximum(dense(abs(rows).max(axis=1)).ravel(), 1e-300)
-                norms[extreme] = peaks * lengths(scale_rows(rows, 1 / peaks))
+        norms = row_lengths(self.matrix)
         return np.where(norms == 0, 1.0, norms)
 
     @cached_property
@@ -161,7 +156,3 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
         data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
         return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
     return matrix * factors[:, None]
-
-
-def lengths(matrix: Matrix) -> Array:
-    return np.sqrt(matrix.power(2).sum(axis=1) if sparse.issparse(matrix) else np.vecdot(matrix, matrix))

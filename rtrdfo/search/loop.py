@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from rtrdfo.search.core.fitter import Advice, Evidence
+from rtrdfo.search.core.fitter import Advice
 from rtrdfo.search.core.oracle import Oracle
 from rtrdfo.search.core.state import State
-from rtrdfo.search.models.choice import second_look, survey
+from rtrdfo.search.measure.kinks import KinkWatch
+from rtrdfo.search.measure.units import check_units
+from rtrdfo.search.models.choice import can_follow_kinks, follow_kinks, survey
 from rtrdfo.search.protocol import Link, Options, Search, Stop
 from rtrdfo.search.restarts import Restarts
 from rtrdfo.search.space.region import Region
@@ -13,7 +15,7 @@ from rtrdfo.search.start import begin
 from rtrdfo.search.step.propose import solve_projected
 from rtrdfo.search.step.refine import refine
 from rtrdfo.search.step.walls import Walls
-from rtrdfo.search.verdict import judge_fixed_point, reason_to_abandon
+from rtrdfo.search.verdict import Examiner, judge_fixed_point, reason_to_abandon
 
 
 def search(region: Region, options: Options, link: Link, rng: np.random.Generator) -> Search[Stop]:
@@ -27,21 +29,29 @@ def search(region: Region, options: Options, link: Link, rng: np.random.Generato
     return restarts.verdict
 
 
-def descend(state: State) -> Search[Evidence]:
-    walls = Walls()
-    advice: Advice | Evidence = yield from survey(state)
+def descend(state: State) -> Search[Stop]:
+    walls, kinks, examiner = Walls(), KinkWatch(), Examiner(state)
+    advice: Advice | Stop = yield from survey(state)
     while isinstance(advice, Advice):
-        state.trust.at_least(advice.least_radius)
+        state.trust.keep_between(advice.least_radius, advice.most_radius)
         state.take_offered()
         surrogate = yield from advice.fitter.fit(state)
-        state.trust.at_most(surrogate.reach)
+        if surrogate.suspects.size and (yield from check_units(state, surrogate.suspects)):
+            advice = yield from survey(state)
+            continue
         proposal = solve_projected(surrogate, state)
         outcome = yield from refine(proposal, surrogate, state)
         state.conclude(surrogate, proposal, outcome)
         yield from walls.watch(state, outcome.failure)
-        if evidence := reason_to_abandon(state):
-            return evidence
-        advice = yield from advice.fitter.review(state, proposal, outcome)
-        if isinstance(advice, Evidence):
-            advice = (yield from second_look(state)) or advice
+        if stop := reason_to_abandon(state):
+            return stop
+        if (
+            can_follow_kinks(state)
+            and not state.is_kinked
+            and (yield from kinks.watch(state, surrogate, proposal, outcome))
+        ):
+            advice = yield from follow_kinks(state)
+            continue
+        review = yield from advice.fitter.review(state, proposal, outcome)
+        advice = review if isinstance(review, Advice) else (yield from examiner.examine(review))
     return advice

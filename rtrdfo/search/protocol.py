@@ -98,6 +98,9 @@ class Link:
     # Written by the search.
     iterations: list[Iteration] = field(default_factory=list)
     converged: bool = False  # a descent has converged at the best value so far, and the rest is restarts
+    # Whether a point, with this value, is too far from that minimum to refine it and too little better to replace it.
+    is_twin: Callable[[Array, float], bool] | None = None
+    strictness: Array | None = None  # weights on the violations of the inequalities and equalities, for `ctol`
     noise: float = 0.0  # standard deviation of the values near the centre, once they are known to be noisy
     estimate: tuple[Array, float] | None = None  # under noise: an evaluated point, and its estimated true value
 

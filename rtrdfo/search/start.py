@@ -5,7 +5,6 @@ import numpy as np
 from rtrdfo.search.core.oracle import Oracle
 from rtrdfo.search.core.outputs import Point
 from rtrdfo.search.core.state import State
-from rtrdfo.search.measure.unit_checks import lengthen_units
 from rtrdfo.search.protocol import Options, Search
 
 SPREADS = (1e-3, 0.1, 1.0, 0.3, 3.0, 10.0)  # of the tries around a start that fails
@@ -19,12 +18,7 @@ def begin(oracle: Oracle, options: Options, rng: np.random.Generator) -> Search[
     points += [point for point in (yield from oracle.evaluate([region.origin])) if not point.failed]
     if not points and not (region.dimension and (points := (yield from _find_value(oracle, rng)))):
         return None
-    state = State(
-        oracle, options, rng, oracle.best or min(points, key=lambda point: oracle.outputs.maxcv(point.values))
-    )
-    if region.dimension:
-        yield from lengthen_units(state)
-    return state
+    return State(oracle, options, rng, oracle.best or min(points, key=lambda point: oracle.excess(point.values)))
 
 
 def _find_value(oracle: Oracle, rng: np.random.Generator) -> Search[list[Point]]:

@@ -15,7 +15,7 @@ from rtrdfo.run.engine.record import WARM, fingerprint
 from rtrdfo.run.engine.run import Run
 from rtrdfo.run.problem.constraints import call_constraints, split
 from rtrdfo.run.problem.outputs import one_by_one
-from rtrdfo.run.problem.reader import Reading
+from rtrdfo.run.problem.ranges import Reading
 from rtrdfo.run.problem.values import as_reals
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import math
+import sys
+from copy import copy
 from dataclasses import dataclass, field
 from struct import Struct
 from typing import NamedTuple
@@ -14,7 +16,7 @@ from rtrdfo._types import Array, Indices
 from rtrdfo.run.engine.history import History
 from rtrdfo.run.engine.points import LARGE, Archive, Window
 from rtrdfo.run.problem.goal import Goal
-from rtrdfo.run.problem.reader import Form, Reading
+from rtrdfo.run.problem.ranges import Form, Ranges, Reading
 from rtrdfo.run.problem.settings import Settings
 from rtrdfo.run.problem.values import NO_VALUES, as_table
 from rtrdfo.search.protocol import Iteration, Stop
@@ -111,6 +113,7 @@ class Record:
         self.entries = bytearray()  # packed, end to end
         self.vectors: dict[int, tuple[Array, Array]] = {}  # by row: the constraints' values and the outputs, if any
         self.form = Form()
+        self.weights: Array | None = None  # on the violations of the limited values, for comparing them with `ctol`
         self.window, self.archive = Window(self.n), Archive(self.n)
         self.revised: list[int] = []  # rows whose points became known after they were recorded
         self.plans: list[Plan] = []
@@ -131,12 +134,36 @@ class Record:
     def reading(self, row: int) -> Reading:
         return self[row].fun, *self.vectors.get(row, (NO_VALUES, NO_VALUES))
 
-    def rank(self, batch: int, place: int, fun: float, maxcv: float) -> tuple[float, ...] | None:
-        """The rank of an evaluation, if it is the best so far."""
-        rank = (maxcv if maxcv > self.ctol else 0.0, fun, batch, place)
+    def rank(self, batch: int, place: int, fun: float, maxcv: float, excess: float) -> tuple[float, ...] | None:
+        """The rank of an evaluation, if it is the best so far. `excess` is its weighted violation."""
+        rank = (max(maxcv, sys.float_info.min) if excess > self.ctol else 0.0, fun, batch, place)
         if (self.best is None or rank < self.best.rank) and math.isfinite(fun) and math.isfinite(maxcv):
             return rank
         return None
+
+    def ranges(self) -> Ranges:
+        return Ranges(self.subject.constraint_limits, self.subject.goal.limits, self.form)
+
+    def excess(self, row: int, ranges: Ranges) -> float:
+        maxcv = self[row].maxcv
+        is_weighed = self.weights is not None and 0 < maxcv < math.inf
+        return ranges.violation(self.reading(row), self.weights) if is_weighed else maxcv
+
+    def consider(self, row: int, x: Array, ranges: Ranges) -> None:
+        """Make a recorded row the best, if it is."""
+        if rank := self.rank(*self[row][:4], self.excess(row, ranges)):
+            self.best = Best(rank, row, x.copy())
+
+    def reweigh(self, weights: Array) -> None:
+        """Judge all violations by these weights, and choose the best again among the points that are known."""
+        judged, ranges, window = copy(self), self.ranges(), self.window
+        judged.weights, judged.best = weights, None
+        for row in range(len(self)):
+            x = self.best.x if self.best and row == self.best.row else self.archive.get(row)
+            x = window.points[row] if x is None and row < window.kept else x
+            if x is not None and not math.isnan(x[0]):
+                judged.consider(row, x, ranges)
+        self.weights, self.best = weights, judged.best
 
     def restore(self, row: int, x: Array) -> None:
         """Give an earlier row its point, if it lacks it."""
@@ -170,23 +197,13 @@ class Record:
             as_table([pair[i] for pair in vectors], columns) if vectors else np.full((order.size, columns), np.nan)
             for i, columns in enumerate((sum(sizes or ()), layout.size))
         )
-        limits = [
-            np.concatenate(
-                [
-                    NO_VALUES,
-                    *(
-                        np.broadcast_to(pair[i], k)
-                        for pair, k in zip(subject.constraint_limits, sizes or (), strict=False)
-                    ),
-                ]
-            )
-            for i in (0, 1)
-        ]
+        ranges, count = self.ranges(), sum(sizes or ())
+        excess = maxcv if self.weights is None else np.array([self.excess(row, ranges) for row in order.tolist()])
         sign = subject.goal.sign
         return History(
             fun=sign * fun,
             maxcv=maxcv,
-            feasible=np.isfinite(fun) & (maxcv <= self.ctol),
+            feasible=np.isfinite(fun) & (excess <= self.ctol),
             constraints=constraints,
             seconds=seconds,
             warm=place == WARM,
@@ -201,5 +218,7 @@ class Record:
             names=subject.names,
             bounds=subject.bounds,
             constraint_names=subject.constraint_names,
-            constraint_limits=(limits[0], limits[1]) if subject.constraint_limits and sizes else None,
+            constraint_limits=(ranges.lower[:count], ranges.upper[:count])
+            if subject.constraint_limits and sizes
+            else None,
         )

@@ -47,7 +47,7 @@ MESSAGES = {
 
 def summarize(run: Run) -> OptimizeResult:
     answer, goal = run.answer(), run.settings.goal
-    status = _status(run, answer.maxcv)
+    status = _status(run, answer.is_feasible)
     result = OptimizeResult(
         x=answer.x.copy(),
         fun=goal.sign * answer.fun,
@@ -70,7 +70,7 @@ def summarize(run: Run) -> OptimizeResult:
     return result
 
 
-def _status(run: Run, violation: float) -> Status:
+def _status(run: Run, feasible: bool) -> Status:
     record, verdict = run.record, run.record.verdict
     if run.halt not in (None, Status.MAXTIME):
         return run.halt
@@ -78,7 +78,6 @@ def _status(run: Run, violation: float) -> Status:
         return Status.RUNNING
     if record.best is None:
         return Status.ALL_FAILED
-    feasible = violation <= record.ctol
     # The search's verdict does not cover a better point that it has yet to see.
     informed = run.settings.options.noisy or record[record.best.row].arrival < run.batch
     if verdict and verdict.stop:
@@ -108,9 +107,9 @@ def _describe(run: Run, status: Status, answer: Answer) -> str:
     elif status is Status.CONVERGED and not stop:
         event += f", and restarts found nothing better within {'maxtime' if run.halt else 'maxfev'}"
     clauses = [event]
-    if answer.maxcv > run.record.ctol:
+    if answer.rows and not answer.is_feasible:
         clauses.append(f"x is the least infeasible point, where {_describe_violations(run, answer.rows[0])}")
-    clauses.append(advice)
+    clauses.append("" if status is Status.STALLED and stop and stop.detail else advice)
     if verdict and verdict.noise > 0:
         consequence = "fun is an estimate" if settings.options.noisy else "fun may be a lucky one; consider noisy=True"
         clauses.append(f"the values carry noise of about {verdict.noise:.2g}, so {consequence}")
@@ -119,15 +118,15 @@ def _describe(run: Run, status: Status, answer: Answer) -> str:
 
 def _describe_violations(run: Run, row: int) -> str:
     """The worst first."""
-    reader = run.reader
-    values, labels = reader.limited(run.record.reading(row)), reader.labels(run.settings.constraint_names)
-    with np.errstate(over="ignore"):
-        excess = np.maximum(reader.lower - values, values - reader.upper)
-    violated = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > run.record.ctol)]
+    ranges, record = run.reader.ranges, run.record
+    values, labels = ranges.limited(record.reading(row)), run.reader.labels(run.settings.constraint_names)
+    excess = ranges.violations(values)
+    weighted = excess if record.weights is None else np.minimum(excess, 1e150) * record.weights
+    violated = np.argsort(-weighted, kind="stable")[: np.count_nonzero(weighted > record.ctol)]
     clauses = []
     for i in violated[:NAMED]:
-        side, limit = ("above", reader.upper[i]) if values[i] > reader.upper[i] else ("below", reader.lower[i])
-        kind = "required value" if reader.lower[i] == reader.upper[i] else "limit"
+        side, limit = ("above", ranges.upper[i]) if values[i] > ranges.upper[i] else ("below", ranges.lower[i])
+        kind = "required value" if ranges.lower[i] == ranges.upper[i] else "limit"
         clauses.append(f"{labels[i]} = {values[i]:.6g} is {excess[i]:.3g} {side} its {kind} of {limit:g}")
     return ", ".join(clauses) + (f", and {violated.size - NAMED} more are violated" if violated.size > NAMED else "")
 

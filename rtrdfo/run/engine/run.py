@@ -15,7 +15,8 @@ from rtrdfo.run.engine.points import LARGE, POINT_MEMORY
 from rtrdfo.run.engine.record import ENTRY, WARM, Best, Plan, Record, Subject, Ticket, Verdict, fingerprint
 from rtrdfo.run.engine.stepper import Stepper
 from rtrdfo.run.engine.watch import Callback, Progress
-from rtrdfo.run.problem.reader import Reader, Reading
+from rtrdfo.run.problem.ranges import Reading
+from rtrdfo.run.problem.reader import Reader
 from rtrdfo.run.problem.settings import Settings
 from rtrdfo.run.problem.values import as_table
 from rtrdfo.run.status import Status
@@ -36,6 +37,7 @@ class Answer(NamedTuple):
     fun: float  # as it is minimized
     maxcv: float  # of the nonlinear constraints and the limits
     rows: list[int]  # the evaluations at x
+    is_feasible: bool = False
 
 
 class Run:
@@ -60,6 +62,7 @@ class Run:
         self.out: dict[Ticket, Array | None] = {}  # those whose values are awaited, with the point if it is to be kept
         self.halt: Status | None = None  # a reason to stop other than the budget and the search's own
         self.conflict: tuple[list[int], list[int]] | None = None  # rows and variables that leave no feasible point
+        self._strictness: Array | None = None  # from which the record has its weights
         self._origin = monotonic()  # of the run's time, which goes on from a journal's
         self.deadline = self._origin + settings.maxtime
         self._target = -math.inf if settings.options.noisy else settings.target  # a noisy value proves nothing
@@ -109,12 +112,14 @@ class Run:
         row, best, maxcv, rank = len(record.entries) // ENTRY.size, record.best, 0.0, None
         is_awaited = place >= 0 and batch == self.batch and self.started
         if self.reader.has_limits or reading[2].size:
-            maxcv = self.reader.violation(reading) if self.reader.has_limits else 0.0
+            maxcv = self.reader.ranges.violation(reading) if self.reader.has_limits else 0.0
             record.vectors[row], record.form = reading[1:], self.reader.form
         if place < 0 and x is not None and not self.allows(x):
             maxcv = math.inf
         if best is None or best.rank[0] or not fun > best.rank[1]:
-            rank = record.rank(batch, place, fun, maxcv)
+            is_weighed = record.weights is not None and 0 < maxcv < math.inf
+            excess = self.reader.ranges.violation(reading, record.weights) if is_weighed else maxcv
+            rank = record.rank(batch, place, fun, maxcv, excess)
         window = record.window
         if rank or self.is_stored or not is_awaited or window.kept <= row < window.room:
             if x is not None or row >= window.kept:
@@ -122,6 +127,8 @@ class Run:
                 window.keep(row, x)
             else:
                 x = window.points[row]
+            if rank and is_awaited and (is_twin := self.stepper.link.is_twin) and is_twin(x, fun):
+                rank = None
             best = Best(rank, row, x.copy()) if rank else best
             if self.is_stored or not is_awaited:
                 key = key or fingerprint(x)
@@ -181,6 +188,9 @@ class Run:
 
     def note_verdict(self) -> None:
         link, earlier = self.stepper.link, self.record.verdict
+        if link.strictness is not self._strictness and link.strictness is not None:
+            self.record.reweigh(self.reader.ranges.from_search(link.strictness))
+            self._strictness = link.strictness
         noise, estimate = link.noise, link.estimate
         if earlier and not estimate:  # a search that took over from another has yet to make its own
             noise, estimate = noise or earlier.noise, earlier.estimate
@@ -203,10 +213,10 @@ class Run:
                     (record.column("fingerprint") == fingerprint(x)) & np.isfinite(violations)
                 ).tolist()
                 maxcv = float(violations[rows].mean()) if rows else math.nan
-            if maxcv <= record.ctol:
-                return Answer(x, float(fun), maxcv, rows)
+            if (np.mean([record.excess(row, self.reader.ranges) for row in rows]) if rows else maxcv) <= record.ctol:
+                return Answer(x, float(fun), maxcv, rows, True)
         entry = record[record.best.row]
-        return Answer(record.best.x, entry.fun, entry.maxcv, [record.best.row])
+        return Answer(record.best.x, entry.fun, entry.maxcv, [record.best.row], not record.best.rank[0])
 
     def outputs_at(self, answer: Answer) -> dict[str, object]:
         """The named outputs there, as their mean if the point was evaluated more than once."""
@@ -219,7 +229,7 @@ class Run:
     def check_estimate(self) -> None:
         if self.settings.options.noisy and self.settings.target > -math.inf:
             answer = self.answer()
-            if answer.fun <= self.settings.target and answer.maxcv <= self.record.ctol:
+            if answer.fun <= self.settings.target and answer.is_feasible:
                 self.halt = Status.TARGET
 
     def close(self) -> None:

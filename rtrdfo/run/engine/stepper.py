@@ -12,7 +12,8 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.run.engine.record import Plan
-from rtrdfo.run.problem.reader import NO_READING, Reader, Reading
+from rtrdfo.run.problem.ranges import NO_READING, Reading
+from rtrdfo.run.problem.reader import Reader
 from rtrdfo.search.loop import search
 from rtrdfo.search.protocol import Iteration, Link, Options, Stop
 from rtrdfo.search.space.region import Region
@@ -42,13 +43,13 @@ class Stepper:
     def offer(self, x: Array, maxcv: float, reading: Reading) -> None:
         """Pass on an evaluation from elsewhere, unless it lies outside the region or its constraints failed."""
         if math.isfinite(maxcv):
-            self.link.offered.append((x.copy(), self._quietly(self._reader.for_search, [reading])))
+            self.link.offered.append((x.copy(), self._quietly(self._reader.ranges.for_search, [reading])))
 
     def step(self, maxfev: int, width: int) -> list[Iteration]:
         """Send the batch's values and take the next batch. Returns the iterations that ended meanwhile."""
         link, seen = self.link, len(self.link.iterations)
         link.maxfev, link.width = maxfev, width
-        values: Any = self._quietly(self._reader.for_search, self._readings) if self._has_begun else None
+        values: Any = self._quietly(self._reader.ranges.for_search, self._readings) if self._has_begun else None
         self.sent, self._has_begun = self.sent + self.size, True
         try:
             size, point = self._quietly(self._steps.send, values)

@@ -3,38 +3,21 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeAlias
-
-import numpy as np
+from typing import Any
 
 from rtrdfo._text import hint
 from rtrdfo._types import Array
-from rtrdfo.run.problem.constraints import Sizes, join
+from rtrdfo.run.problem.constraints import join
 from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.limits import Nonlinear
 from rtrdfo.run.problem.outputs import Layout, as_arrays, as_mapping, entry_names
-from rtrdfo.run.problem.values import NO_VALUES, as_reals, as_table, as_value
-from rtrdfo.search.protocol import Values
-
-# The value that is minimized, the values of the constraints' functions, and the outputs. A named tuple would cost a
-# twentieth of the solver's own time.
-Reading: TypeAlias = tuple[float, Array, Array]
-NO_READING: Reading = (math.nan, NO_VALUES, NO_VALUES)
-
-
-class Form(NamedTuple):
-    """What the evaluations so far have shown of the vectors in a reading."""
-
-    sizes: Sizes = None
-    layout: Layout = Layout()
+from rtrdfo.run.problem.ranges import Form, Ranges, Reading
+from rtrdfo.run.problem.values import NO_VALUES, as_reals, as_value
 
 
 class Reader:
-    """The limited values are those of the constraints' functions, and then those of the outputs that have limits."""
-
     def __init__(self, goal: Goal, members: Sequence[Nonlinear]) -> None:
         self.goal, self.members = goal, members
         self.has_limits = bool(members or goal.limits)
@@ -43,24 +26,7 @@ class Reader:
         self.adopt(Form())
 
     def adopt(self, form: Form) -> None:
-        limits, places = self.goal.limits, form.layout.places
-        sizes = list(form.sizes or [member.lower.size for member in self.members])
-        self._constraint_count, self._columns = sum(sizes), np.empty(0, np.intp)
-        self._is_settled = all(name in places and places[name][0].is_firm for name in limits)
-        if limits and self._is_settled:
-            columns = [np.arange(form.layout.size)[places[name][1]] for name in limits]
-            self._columns, sizes = np.concatenate(columns), sizes + [each.size for each in columns]
-        ranges = [(member.lower, member.upper) for member in self.members] + list(limits.values())
-        self.lower, self.upper = (
-            np.concatenate(
-                [NO_VALUES, *(np.broadcast_to(pair[side], k) for pair, k in zip(ranges, sizes, strict=False))]
-            )
-            for side in (0, 1)
-        )
-        ranged = self.lower < self.upper
-        self._above = np.flatnonzero(ranged & np.isfinite(self.upper))
-        self._below = np.flatnonzero(ranged & np.isfinite(self.lower))
-        self._equal = np.flatnonzero(~ranged)
+        self.ranges = Ranges([(member.lower, member.upper) for member in self.members], self.goal.limits, form)
         self.form = form
 
     @contextmanager
@@ -93,36 +59,6 @@ class Reader:
         if sizes != self.form.sizes:
             self.adopt(self.form._replace(sizes=sizes))
         return constraints
-
-    def limited(self, reading: Reading) -> Array:
-        """The limited values, or none if some are missing."""
-        _, constraints, outputs = reading
-        if constraints.size != self._constraint_count or not self._is_settled:
-            return NO_VALUES
-        if not self._columns.size:
-            return constraints
-        is_whole = self._columns.max() < outputs.size
-        return np.concatenate([constraints, outputs[self._columns]]) if is_whole else NO_VALUES
-
-    def violation(self, reading: Reading) -> float:
-        """The largest violation, or NaN if the evaluation failed."""
-        values = self.limited(reading)
-        if values.size != self.lower.size or not self._is_settled or not np.isfinite(values).all():
-            return math.nan
-        with np.errstate(over="ignore"):
-            violation = float(np.maximum(self.lower - values, values - self.upper).max(initial=0.0))
-        return min(violation, sys.float_info.max)  # infinity marks a point outside the region
-
-    def for_search(self, readings: Sequence[Reading]) -> Values:
-        fun = np.array([reading[0] for reading in readings])
-        if not self.has_limits:
-            nothing = np.empty((len(readings), 0))
-            return Values(fun, nothing, nothing)
-        values = as_table([self.limited(reading) for reading in readings], self.lower.size)
-        if not self._is_settled:
-            fun[:] = np.nan
-        excess, shortfall = (values - self.upper).take(self._above, 1), (self.lower - values).take(self._below, 1)
-        return Values(fun, np.concatenate([excess, shortfall], axis=1), (values - self.lower).take(self._equal, 1))
 
     def labels(self, constraint_names: Sequence[str] | None) -> list[str]:
         """What messages call each limited value."""

@@ -24,10 +24,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtrdfo._types import Array
-from rtrdfo.run.engine.record import ENTRY, Best, Plan, Record, Subject, Ticket, Verdict
+from rtrdfo.run.engine.record import ENTRY, Plan, Record, Subject, Ticket, Verdict
 from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.outputs import Layout, Slot
-from rtrdfo.run.problem.reader import Form
+from rtrdfo.run.problem.ranges import Form
 from rtrdfo.run.problem.values import NO_VALUES
 from rtrdfo.search.protocol import Iteration, Reason, Stop
 
@@ -70,8 +70,9 @@ def decode(tables: Tables) -> tuple[Record, dict[str, Any], Pending]:
         raise ValueError("some rows are missing")
     record.plans = list(map(decode_plan, tables["plans"]))
     record.iterations = list(map(decode_iteration, tables["iterations"]))
-    if shape["best"] is not None and (rank := record.rank(*record[shape["best"]][:4])):
-        record.best = Best(rank, shape["best"], unpack(notes[BEST_POINT]).reshape(record.n))
+    record.weights = None if shape.get("weights") is None else np.array(shape["weights"], float)
+    if shape["best"] is not None:
+        record.consider(shape["best"], unpack(notes[BEST_POINT]).reshape(record.n), record.ranges())
     record.verdict = shape["verdict"] and _decode_verdict(shape["verdict"], notes[ESTIMATE], record.n)
     record.fill_window()
     out: Pending = {(int(row[0]), int(row[1])): row[2:].reshape(record.n) for row in map(unpack, tables["pending"])}
@@ -85,6 +86,7 @@ def progress(record: Record) -> dict[str, Any]:
         "plans": len(record.plans),
         "iterations": len(record.iterations),
         "best": record.best.row if record.best else None,
+        "weights": None if record.weights is None else record.weights.tolist(),
         "verdict": record.verdict and _encode_verdict(record.verdict),
     }
 

@@ -16,8 +16,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from rtrdfo.run.engine.record import ENTRY, Best, Plan, Record, Subject
-from rtrdfo.run.problem.reader import Form
+from rtrdfo.run.engine.record import ENTRY, Plan, Record, Subject
+from rtrdfo.run.problem.ranges import Form
 from rtrdfo.run.problem.values import NO_VALUES
 from rtrdfo.run.storage.encoding import Tables, decode_iteration, unpack
 
@@ -50,9 +50,9 @@ def decode(subject: Subject, outline: Mapping[str, Any], tables: Tables, best_po
         record.plans.append(Plan(int(batch), int(maxfev), int(width), bool(fresh), offered))
     record.iterations = list(map(decode_iteration, tables["iterations"]))
     record.fill_window()
-    if (row := outline["best"]) is not None and (rank := record.rank(*record[row][:4])):
-        record.best = Best(rank, row, unpack(best_point).reshape(record.n))
-        record.restore(row, record.best.x)
+    if (row := outline["best"]) is not None:
+        record.consider(row, x := unpack(best_point).reshape(record.n), record.ranges())
+        record.restore(row, x)
     return record
 
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.run.engine.history import History
-from rtrdfo.run.engine.record import Best, Record, fingerprint
-from rtrdfo.run.problem.reader import Form
+from rtrdfo.run.engine.record import Record, fingerprint
+from rtrdfo.run.problem.ranges import Form
 from rtrdfo.run.storage import encoding, format1
 from rtrdfo.run.storage.encoding import BEST_POINT, BOUNDS, FORM, HEADER, unpack
 from rtrdfo.run.storage.journal import Journal, as_path, whole_history
@@ -117,9 +117,8 @@ def _remains_1(rows: list[tuple[int, bytes]]) -> Remains:
 def _match_points(record: Record, points: list[Array]) -> None:
     """By their fingerprints, so that no value gets a point that is not its own. The best is one that gets a point."""
     known = {fingerprint(x): x for x in points if x.size == record.n}
+    ranges = record.ranges()
     for row in range(len(record)):
-        entry = record[row]
-        if (x := known.get(entry.fingerprint)) is not None:
+        if (x := known.get(record[row].fingerprint)) is not None:
             record.restore(row, x)
-            if rank := record.rank(*entry[:4]):
-                record.best = Best(rank, row, x)
+            record.consider(row, x, ranges)

@@ -15,12 +15,9 @@ class Evidence(Enum):
     """Why a descent gets no further. What that proves is for `verdict` to say."""
 
     NO_GAIN_IN_SIGHT = auto()
-    HELD_BY_CONSTRAINTS = auto()
+    PLANES_MEET = auto()  # tangent planes from all sides leave no way down
     GAIN_WITHIN_ERROR = auto()
-    NO_RANDOM_DESCENT = auto()
     GAIN_NOT_DELIVERED = auto()
-    BACK_AT_RIVAL = auto()
-    RUNAWAY = auto()
 
 
 class Advice(NamedTuple):
@@ -28,6 +25,7 @@ class Advice(NamedTuple):
 
     fitter: Fitter
     least_radius: float = 0.0
+    most_radius: float = math.inf
 
 
 class Fitter(Protocol):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.outputs import OBJECTIVE, Outputs
+from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Outputs
 
 MARGIN = 1.5  # an exact penalty must exceed the multipliers
 DECAY = 0.5  # a penalty far above its need makes steps along a curved constraint creep
@@ -24,6 +24,13 @@ class Merit:
 
     def violation(self, values: Array) -> float:
         return float(np.linalg.norm(self.weights * self._outputs.violations(values)))
+
+    def slope(self, values: Array, slopes: Array) -> Array:
+        """Its gradient, from those of the outputs."""
+        if not (self.weights.size and (violation := self.violation(values))):
+            return slopes[OBJECTIVE]
+        shares = self.weights**2 * self._outputs.violations(values) * np.sign(values[CONSTRAINTS]) / violation
+        return slopes[OBJECTIVE] + self.penalty * shares @ slopes[CONSTRAINTS]
 
     def reweigh(self, jacobian: Array) -> None:
         """Make each weighted violation about the distance to its constraint. Slow change keeps the merit steady."""

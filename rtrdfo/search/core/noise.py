@@ -38,7 +38,7 @@ class Noise:
 
     def blend(self, variances: Array, kept: float = 0.5, fall: float = 1.0) -> None:
         """Take in the variances of repeats. The earlier levels, times `fall`, keep that share of the weight."""
-        self._levels = np.sqrt(kept * np.float_power(fall * self._levels, 2) + (1 - kept) * variances)
+        self._levels = np.sqrt(kept * (fall * self._levels) ** 2 + (1 - kept) * variances)
 
     def pass_over(self, ripple: float) -> None:
         self._ripple = ripple

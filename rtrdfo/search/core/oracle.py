@@ -9,12 +9,13 @@ import numpy as np
 from rtrdfo._types import Array
 from rtrdfo.membership import PointIndex
 from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Outputs, Point
-from rtrdfo.search.protocol import Batch, Link, Search, Values
+from rtrdfo.search.protocol import Batch, Link, Options, Search, Values
 from rtrdfo.search.space.region import Region
 
 # Users mark a failure with a huge number as often as with NaN.
 HUGE = 1e100
 CLIFF = 1e10  # times every earlier value, and at least this
+ROUNDING = 1e-13  # of a constraint's size: what a long sum, and steps that must land on it, can be held to
 KEPT_NUMBERS = 50_000  # coordinates of past points that are kept for reuse
 
 
@@ -25,6 +26,7 @@ class Oracle:
         self.region, self.link, self.ctol = region, link, ctol
         self.nfev = 0
         self.outputs = Outputs()  # known once an evaluation has succeeded
+        self.strictness: Array | float = 1.0  # the weight of each violation
         self.best: Point | None = None  # the least value among points that meet the nonlinear constraints
         self.least, self.greatest = math.inf, -math.inf  # over all points that did not fail
         self.recent: deque[Point] = deque(maxlen=max(2, KEPT_NUMBERS // max(region.n, 30)))
@@ -35,6 +37,19 @@ class Oracle:
     @property
     def remaining(self) -> int:
         return self.link.maxfev - self.nfev
+
+    def excess(self, values: Array) -> float:
+        """The largest violation, weighted so that `ctol` is its limit."""
+        return float((self.strictness * self.outputs.violations(values)).max()) if self.outputs.constraints else 0.0
+
+    def judge_by_sizes(self, sizes: Array, centre: Point) -> None:
+        """From now on a small constraint must hold to `ctol` of its size, and a huge one only to its rounding."""
+        if 0 < self.ctol <= Options.ctol:  # a looser one was chosen for these constraints, in their own units
+            tolerances = np.maximum(self.ctol * np.minimum(sizes, 1.0), ROUNDING * sizes)
+            self.strictness = self.link.strictness = np.where(tolerances > 0, self.ctol / tolerances, 1.0)
+            known = (point for point in (self.best, centre, *self.recent) if point and not point.failed)
+            feasible = (point for point in known if self.excess(point.values) <= self.ctol)
+            self.best = min(feasible, key=lambda point: point.fun, default=None)
 
     def sample(self, size: int, build: Callable[[int], Array]) -> Search[Array]:
         """One row of values for each point that `build` makes in the user's variables. They must be feasible."""
@@ -83,11 +98,11 @@ class Oracle:
     def change_region(self, region: Region) -> None:
         """Carry what is remembered over to the same set in other units."""
         factors, self.region = self.region.unit / region.unit, region
-        points = [Point(point.z * factors, point.values) for point in self.recent]
+        points = [point.scaled(factors) for point in self.recent]
         self.recent = deque(points, self.recent.maxlen)
         self._index = PointIndex(self.region.n, keep_points=False, seed=0)
         self._known = {self._index.add(point.z): point.values for point in points}
-        self.best = self.best and Point(self.best.z * factors, self.best.values)
+        self.best = self.best and self.best.scaled(factors)
 
     def _receive(self, sent: Values, locate: Callable[[int], Array]) -> Array:
         self.outputs, rows = Outputs.read(sent)
@@ -101,7 +116,7 @@ class Oracle:
                 return rows
         self.least, self.greatest = min(self.least, fun[sound].min()), max(self.greatest, fun[sound].max())
         if self.outputs.constraints:
-            sound &= self.outputs.violations(rows).max(axis=1) <= self.ctol
+            sound &= (self.strictness * self.outputs.violations(rows)).max(axis=1) <= self.ctol
         i = int(np.where(sound, fun, np.inf).argmin())
         if sound[i] and (self.best is None or fun[i] < self.best.fun):
             self.best = Point(locate(i), rows[i])

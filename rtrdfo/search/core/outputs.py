@@ -36,6 +36,10 @@ class Point(NamedTuple):
     def failed(self) -> bool:
         return math.isnan(self.values[OBJECTIVE])
 
+    def scaled(self, factors: Array) -> Point:
+        """The same point in other units."""
+        return Point(self.z * factors, self.values)
+
 
 @dataclass(frozen=True)
 class Outputs:

@@ -18,6 +18,9 @@ from rtrdfo.search.space.interior import Interior
 
 EPS = float(np.finfo(float).eps)
 HOPELESS = 1e-4  # a restart is given up when a step closes this little of its distance behind the best
+SMALLEST = 1e-4  # units; a variable that ends below this is on its way to zero
+FAR = 100.0  # units from zero, beyond which the spacing of floats adds to the error of a value
+SAME = 1e-6  # of the whole decrease: two descents that end this close in value found one minimum
 CLEAR = 5.0  # errors by which one value must beat another to be more than luck
 
 
@@ -27,6 +30,9 @@ class State:
         self.outputs, self.region = oracle.outputs, oracle.region
         self.interior = Interior(self.region)
         self.noise = Noise(self.outputs.size)
+        self.has_checked_units = False  # all of them
+        self.knows_constraint_sizes = False
+        self.is_kinked = False  # the function has shown a kink that held up a descent
         self.first_value = centre.fun
         self.fullness = math.nan  # of the ball that made room for this iteration's probes
         self.restart(centre, None)
@@ -37,7 +43,7 @@ class State:
         self.merit, self.multipliers = Merit(self.outputs), np.zeros(self.outputs.constraints)
         self.walls: list[tuple[Array, float]] = []  # normal @ z <= limit, beyond which evaluations fail
         self.allows_for_noise = False
-        self.value_at_last_end = math.inf  # where this descent last seemed over
+        self._rounding = 0.0  # the change of the value over the size of z, of which floats resolve only EPS
         self.resume(point, FIRST)
 
     def resume(self, point: Point, radius: float) -> None:
@@ -53,31 +59,49 @@ class State:
         return self.trust.radius
 
     @property
+    def drop(self) -> float:
+        """How far the value is from the first."""
+        return abs(self.first_value - self.centre.fun)
+
+    @property
     def error(self) -> float:
         """The error of the objective's value near the centre."""
-        return max(self.noise.level, EPS * abs(self.centre.fun))
+        return max(self.noise.level, EPS * (abs(self.centre.fun) + self._rounding))
 
     @property
     def negligible(self) -> float:
         """A gain too small to pursue. A constant added to the objective must not raise it beyond the rounding."""
         fun = self.centre.fun
         behind = HOPELESS * (fun - self.rival.fun) if self.rival and not self.outputs.constraints else 0.0
-        return max(self.options.ftol * min(abs(fun), abs(self.first_value - fun)), 2 * EPS * abs(fun), behind)
+        return max(self.options.ftol * min(abs(fun), self.drop), 2 * EPS * abs(fun), behind)
 
     @property
     def resolution(self) -> float:
         """A step too short to pursue."""
-        sizes = self.region.size(self.centre.z)
-        return max(self.options.xtol * min(1.0, float(sizes.min())), 4 * EPS * float(sizes.max()))
+        # Variables that end far smaller than their units are wanted to some digits of their own.
+        largest = float(np.abs(self.centre.z).max())
+        return max(self.options.xtol * min(max(largest, SMALLEST), 1.0), 4 * EPS * largest)
 
     @property
     def feasible(self) -> bool:
-        return self.outputs.maxcv(self.centre.values) <= self.options.ctol
+        return self.oracle.excess(self.centre.values) <= self.options.ctol
 
     @property
     def leeway(self) -> float:
         """What a point can gain by violating the nonlinear constraints as far as is tolerated."""
-        return 2 * self.options.ctol * float(np.abs(self.multipliers).sum())
+        return 2 * self.options.ctol * float(np.sum(np.abs(self.multipliers) / self.oracle.strictness))
+
+    def margin(self, point: Point) -> float:
+        """A difference from this point's value that is too small to tell two minima apart."""
+        drop = abs(self.first_value - point.fun)
+        return max(SAME * min(drop, max(abs(point.fun), 1e-3 * drop)), CLEAR * self.error, self.leeway)
+
+    def lead(self, point: Point, other: Point) -> float:
+        """By how much one point is better than another, or 0 if they are as good as the same."""
+        ours, theirs = (max(self.oracle.excess(each.values), self.options.ctol) for each in (point, other))
+        if max(ours, theirs) > self.options.ctol:
+            return 0.0 if abs(theirs - ours) < 1e-3 * theirs else theirs - ours
+        return 0.0 if abs(other.fun - point.fun) <= self.margin(other) else other.fun - point.fun
 
     def adopt(self, point: Point) -> bool:
         """Move the centre to a point if it is better."""
@@ -93,7 +117,7 @@ class State:
         """Move to the best of any points that were evaluated elsewhere. One noisy value is no reason to."""
         for point in self.oracle.take_offered() if self.link.offered else ():
             is_better = point.fun < self.centre.fun - CLEAR * self.noise.level
-            if is_better and self.outputs.maxcv(point.values) <= self.options.ctol:
+            if is_better and self.oracle.excess(point.values) <= self.options.ctol:
                 self._centre = point
 
     def change_units(self, factors: Array) -> None:
@@ -101,7 +125,10 @@ class State:
         before, self.region = self.region.unit, self.region.rescaled(factors)
         self.interior = Interior(self.region)
         self.oracle.change_region(self.region)
-        self._centre = Point(self.centre.z * before / self.region.unit, self.centre.values)
+        factors = before / self.region.unit
+        self.noise.forget()
+        self.knows_constraint_sizes = False
+        self.restart(self.centre.scaled(factors), self.rival and self.rival.scaled(factors))
 
     def conclude(self, surrogate: Surrogate, proposal: Proposal, outcome: Outcome) -> None:
         """Accept or reject the step, update the radius, and record the iteration."""
@@ -110,6 +137,7 @@ class State:
         length = norm(step if surrogate.metric is None else step / surrogate.metric)
         self.trust.update(surrogate, outcome, length, has_moved)
         self._centre = centre = outcome.point
+        self._rounding = norm(surrogate.gradient * centre.z) if np.abs(centre.z).max() > FAR else 0.0
         maxcv = self.outputs.maxcv(centre.values)
         ratio = outcome.ratio if math.isfinite(outcome.ratio) else math.nan
         fullness, self.fullness = self.fullness if math.isnan(proposal.fullness) else proposal.fullness, math.nan

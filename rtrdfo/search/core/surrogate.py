@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtrdfo._types import Array, Matrix
+from rtrdfo._types import Array, Indices, Matrix
 from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Point
 
 
@@ -25,7 +25,8 @@ class Surrogate:
     weights: Array = field(default_factory=lambda: np.ones(1))  # of the norm in which they are compared
     is_costly: bool = True  # it took many evaluations, so that its step deserves refinement
     least_visible_gain: float = 0.0  # a smaller one is lost in the noise of single values
-    reach: float = np.inf  # advice: it says nothing beyond this radius
+    suspects: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # variables whose units look wrong
+    cuts: tuple[Array, Array] | None = None  # slopes and offsets: the model is then the highest of these planes
 
     @classmethod
     def from_quadratics(cls, slopes: Array, hessians: Array, multipliers: Array) -> Surrogate:

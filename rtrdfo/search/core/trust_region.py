@@ -1,5 +1,7 @@
 """The radius within which a surrogate is believed. Other parts ask for a change, and never write it."""
 
+import math
+
 from rtrdfo.search.core.surrogate import Outcome, Surrogate
 
 POOR, GOOD = 0.1, 0.7  # ratios of actual to predicted decrease: Powell's thresholds for shrinking and for growing
@@ -14,11 +16,8 @@ class TrustRegion:
     def radius(self) -> float:
         return self._radius
 
-    def at_least(self, radius: float) -> None:
-        self._radius = max(self._radius, radius)
-
-    def at_most(self, radius: float) -> None:
-        self._radius = min(self._radius, radius)
+    def keep_between(self, least: float, most: float = math.inf) -> None:
+        self._radius = min(max(self._radius, least), most)
 
     def update(self, surrogate: Surrogate, outcome: Outcome, length: float, has_moved: bool) -> None:
         """After a step of that length, in the surrogate's metric. The floors keep one step from undoing many."""

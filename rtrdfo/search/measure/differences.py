@@ -1,11 +1,13 @@
 """Slopes and curvatures from probes that never leave the region."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from rtrdfo._types import Array, Indices
+from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.search.core.oracle import Oracle
 from rtrdfo.search.core.outputs import OBJECTIVE, Point
 from rtrdfo.search.core.state import State
@@ -26,15 +28,25 @@ class Differences(NamedTuple):
         return self.bends[:, OBJECTIVE]
 
     @property
+    def rises(self) -> tuple[Array, Array]:
+        """The sizes of the odd and the even part of the rise at each probe; 0 where they are not known."""
+        widths = self.offsets[:, None]
+        return np.abs(np.nan_to_num(self.slopes)) * widths, np.abs(np.nan_to_num(self.bends)) * widths**2 / 2
+
+    def put(self, rows: Indices | Mask, newer: Differences) -> None:
+        for whole, part in zip(self, newer, strict=True):
+            whole[rows] = part
+
+    @property
     def gradient(self) -> Array:
         return self.slopes[:, OBJECTIVE]
 
 
 def probe_axes(
-    state: State, axes: Indices, widths: Array, two_sided: bool, curvatures: Array | float = 0.0
+    state: State, base: Point, axes: Indices, widths: Array, two_sided: bool, curvatures: Array | float = 0.0
 ) -> Search[Differences]:
     """Probe single variables of a box. One-sided slopes are corrected for the expected `curvatures`."""
-    region, z = state.region, state.centre.z
+    region, z = state.region, base.z
     x, columns = region.to_user(z), region.free[axes].tolist()
     starts, lows, highs, units = (v[axes].tolist() for v in (z, region.lower, region.upper, region.unit))
 
@@ -45,7 +57,7 @@ def probe_axes(
 
     widths = (z[axes] + widths) - z[axes]  # a width that rounding does not change
     rooms = region.upper[axes] - z[axes], z[axes] - region.lower[axes]
-    return (yield from _differences(state.oracle, state.centre, place, rooms, widths, two_sided, curvatures))
+    return (yield from _differences(state.oracle, base, place, rooms, widths, two_sided, curvatures))
 
 
 def probe_lines(
@@ -69,14 +81,13 @@ def probe_lines(
     return (yield from _differences(state.oracle, base, place, rooms, widths, two_sided, curvatures))
 
 
-def make_room(state: State, width: float) -> Search[Point]:
-    """The centre, or if it is on the boundary, a point near it from which every direction can be probed."""
-    region, centre = state.region, state.centre
-    if region.clearance(centre.z) >= width:
-        return centre
-    state.fullness = state.interior.ball_near(centre.z)[1]
-    (base,) = yield from state.oracle.step(centre.z, [state.interior.shift(centre.z, width)])
-    return centre if base.failed else base
+def make_room(state: State, point: Point, width: float) -> Search[Point]:
+    """The point, or if it is on the boundary, a point near it from which every direction can be probed."""
+    if state.region.clearance(point.z) >= width:
+        return point
+    state.fullness = state.interior.ball_near(point.z)[1]
+    (base,) = yield from state.oracle.step(point.z, [state.interior.shift(point.z, width)])
+    return point if base.failed else base
 
 
 def _differences(

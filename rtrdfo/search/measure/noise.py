@@ -1,9 +1,11 @@
 """The error in the values: random noise, rounding, or ripples too fine to follow."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.outputs import OBJECTIVE
+from rtrdfo.search.core.outputs import OBJECTIVE, Point
 from rtrdfo.search.core.state import EPS, State, norm
 from rtrdfo.search.protocol import Search
 
@@ -11,6 +13,8 @@ CLEAN = 1e3 * EPS  # an error under this share of the value is what any sum in d
 SPACINGS = (1e-7, 1e-5, 1e-3, 1e-2, 1e-1)  # rounded values stay equal until the spacing is wide enough
 # Uneven, since a line through evenly spaced points can meet the steps of a rounded function in step.
 STATIONS = np.array([0.0, 1.0, 2.3, 3.1, 4.6, 5.2, 6.7, 7.5])
+ASIDE = 300.0  # spacings from the centre to a second line
+RATIO = 4.0  # by which chance can make two measurements of one error differ
 GLANCE = 4  # stations that tell a clean function from the others
 REPEATS = 4  # the fewest whose variance is within a factor of three more often than not
 
@@ -18,10 +22,18 @@ REPEATS = 4  # the fewest whose variance is within a factor of three more often 
 def measure_noise(state: State) -> Search[None]:
     """Record what a low polynomial cannot explain along a short line, and whether it differs between repeats."""
     centre, noise = state.centre, state.noise
-    noise.record((yield from _measure_along(state, _direction(state))))
+    direction = _direction(state)
+    levels, spacing = yield from _measure_along(state, centre, direction, SPACINGS)
+    noise.record(levels)
     if noise.level and not noise.is_random:
         (again,) = yield from state.oracle.evaluate([centre.z], again=True)
         noise.record(noise.levels, abs(again.fun - centre.fun) > 0)
+    if noise.level and not noise.is_random:
+        # A kink, or a variable whose unit is far too long, is rough only near the centre. Error is so everywhere.
+        (aside,) = yield from state.oracle.step(centre.z, [min(ASIDE * spacing, 1.0) * direction])
+        if not aside.failed:
+            spacings = [each for each in SPACINGS if each >= spacing]
+            noise.record(np.minimum(levels, RATIO * (yield from _measure_along(state, aside, direction, spacings))[0]))
     if noise.is_random:
         state.link.noise = noise.level
 
@@ -47,10 +59,11 @@ def refresh(state: State) -> Search[None]:
             state.link.estimate = state.region.to_user(state.centre.z), state.centre.fun
 
 
-def _measure_along(state: State, direction: Array) -> Search[Array]:
-    """The level of each output. All count as clean if the objective is."""
-    centre = state.centre
-    for spacing in SPACINGS:
+def _measure_along(
+    state: State, centre: Point, direction: Array, spacings: Sequence[float]
+) -> Search[tuple[Array, float]]:
+    """The level of each output, and the spacing that showed it. All count as clean if the objective is."""
+    for spacing in spacings:
         values = centre.values[None]
         for stations in (STATIONS[1:GLANCE], STATIONS[GLANCE:]):
             points = yield from state.oracle.step(centre.z, np.outer(spacing * stations, direction))
@@ -59,16 +72,16 @@ def _measure_along(state: State, direction: Array) -> Search[Array]:
             if 2 * np.unique(fun).size <= fun.size:
                 break
             if not _misfit(fun) > CLEAN * max(abs(centre.fun), 1e3 * np.ptp(fun)):
-                return np.zeros(centre.values.size)
+                return np.zeros(centre.values.size), spacing
         else:
-            return np.array([_misfit(output) for output in values.T])
-    return np.zeros(centre.values.size)
+            return np.array([_misfit(output) for output in values.T]), spacing
+    return np.zeros(centre.values.size), spacing
 
 
 def _direction(state: State) -> Array:
-    """A random direction with room, in which each variable moves by about its size."""
+    """A random direction with room, in which each variable moves by about a unit, or more where floats are sparse."""
     region, z = state.region, state.centre.z
-    direction = region.hull.tangent(region.size(z) * state.rng.standard_normal(z.size))
+    direction = region.hull.tangent(np.sqrt(np.maximum(np.abs(z), 1.0)) * state.rng.standard_normal(z.size))
     direction /= np.sqrt(region.dimension)
     if region.is_box:
         return region.inward_signs(z) * np.abs(direction)

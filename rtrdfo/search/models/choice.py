@@ -1,13 +1,16 @@
-"""A few evaluations at each end of a descent, which decide how surrogates are bought."""
+"""A few evaluations at the start of a descent, which decide how surrogates are bought."""
 
 import numpy as np
 
 from rtrdfo._types import Array, Indices
 from rtrdfo.search.core.fitter import Advice, Fitter, hand_over
 from rtrdfo.search.core.state import State
+from rtrdfo.search.measure.differences import Differences
 from rtrdfo.search.measure.gradient import probe_variables, probe_widths
 from rtrdfo.search.measure.noise import measure_noise
-from rtrdfo.search.measure.unit_checks import shorten_units
+from rtrdfo.search.measure.units import check_units, find_suspects
+from rtrdfo.search.models.bundle.fitter import Bundle
+from rtrdfo.search.models.interpolation.design import lay_design
 from rtrdfo.search.models.interpolation.fitter import Interpolation
 from rtrdfo.search.models.secant.fitter import Secant
 from rtrdfo.search.models.sketch.fitter import Sketch
@@ -17,66 +20,70 @@ from rtrdfo.search.protocol import Search
 FEW = 10  # dimensions up to which interpolation needs no more evaluations than gradients do
 DENSE = 200  # variables up to which a full Hessian is cheap
 MANY = 200  # dimensions beyond which a gradient is dear enough to try a sketch first
+PLANES = 15  # gradients that the budget must have left for kinks to be followed
 SAMPLED = 8  # axes
 UNEVEN = 8.0  # sampled curvatures that differ by this factor justify measuring all of them
 ROUGH = 6.0  # a function that bends this much more up close than over a unit has ripples
-RESUME = 1e-2  # the radius with which a descent goes on: its end was near a minimum, and not a unit away
 SPREAD = 0.7  # units by which the first wide probes move each variable
 
 
 def survey(state: State) -> Search[Advice]:
     region, options = state.region, state.options
+    if state.is_kinked:
+        return Advice(Bundle(state))
     is_small = region.dimension <= FEW and region.n <= DENSE and _has_full_quadratics(state)
     if options.noisy or state.noise.level or not is_small:
         yield from measure_noise(state)
     if is_small and not state.noise.is_random:
-        return Advice(Interpolation(state))
-    return hand_over((yield from _by_probes(state)), state)
+        radius = yield from lay_design(state)
+        return (yield from survey(state)) if radius is None else Advice(Interpolation(state), most_radius=radius)
+    return (yield from by_probes(state))
 
 
-def second_look(state: State) -> Search[Advice | None]:
-    """A descent is not over if a wall, a wrong unit, a better point or unnoticed noise may have ended it."""
-    best, fun = state.oracle.best, state.centre.fun
-    drop, gained, state.value_at_last_end = abs(state.first_value - fun), state.value_at_last_end - fun, fun
-    if not gained > max(1e-5 * abs(fun), 1e-9 * drop, 5 * state.error):
-        return None
-    if state.walls:
-        state.walls = []
-        state.resume(state.centre, RESUME)
-        return (yield from survey(state))
-    if (yield from shorten_units(state)):
-        return (yield from survey(state))
-    if state.noise.is_random or (state.rival and state.rival.fun < fun):
-        return None
-    if best and best.fun < fun - 1e-7 * abs(state.first_value - best.fun) - 5 * state.error - state.leeway:
-        state.resume(best, RESUME)
-        return (yield from survey(state))
-    if not state.allows_for_noise:
-        yield from measure_noise(state)
-        if state.noise.is_random or state.noise.level > 100 * state.negligible + 1e-9 * drop:
-            return hand_over((yield from _by_probes(state)), state)
-        state.noise.forget()
-    return None
+def can_follow_kinks(state: State) -> bool:
+    region = state.region
+    return region.n <= DENSE and state.oracle.remaining > PLANES * region.n and not state.noise.is_random
+
+
+def follow_kinks(state: State) -> Search[Advice]:
+    """Planes cannot learn a scale as quickly as a quadratic does, so the units are checked first."""
+    state.is_kinked = True
+    yield from check_units(state, np.arange(state.region.n), is_final=True)
+    return Advice(Bundle(state))
 
 
 def _has_full_quadratics(state: State) -> bool:
     return state.options.model == "quadratic" and state.options.guided
 
 
-def _by_probes(state: State) -> Search[Fitter]:
+def by_probes(state: State) -> Search[Advice]:
+    """A fitter that allows for the error of the values."""
     region, oracle = state.region, state.oracle
     state.allows_for_noise = True
     axes = state.rng.permutation(region.n)[: min(SAMPLED, 2 + region.n // 10)]
+    if region.unit.min() < region.unit[axes].min():  # a tiny start may be just a way to write zero
+        axes[0] = region.unit.argmin()
     guess = (abs(state.centre.fun) or 1.0) / region.n
     if oracle.remaining < 10 * axes.size:
-        return Sketch(state, guess, False) if oracle.remaining < 2 * region.dimension else Secant(state, guess)
+        return hand_over(
+            Sketch(state, guess, False) if oracle.remaining < 2 * region.dimension else Secant(state, guess), state
+        )
     near, _ = yield from probe_variables(state, axes, np.maximum(probe_widths(state, guess, True), 1e-3)[axes], True)
+    if not (state.rival or state.has_checked_units) and (
+        yield from check_units(state, find_suspects(state, axes, near))
+    ):
+        return (yield from survey(state))
+    return hand_over((yield from _choose(state, axes, near, guess)), state)
+
+
+def _choose(state: State, axes: Indices, near: Differences, guess: float) -> Search[Fitter]:
+    region, oracle = state.region, state.oracle
     sizes = _sizes(near.curvatures)
     typical = float(max(sizes.mean(), 0.3 * _sizes(near.gradient).mean())) or guess
     if _can_smooth(state):
         if _is_noisy(state):
             return WideProbes(state, typical)
-        if not state.noise.level and (trend := (yield from _find_trend(state, axes, near.curvatures))):
+        if not state.noise.level and (trend := (yield from _find_trend(state, axes, near))):
             return WideProbes(state, trend, SPREAD)
     uneven = bool(sizes.max() > UNEVEN * sizes.min())
     if region.dimension > MANY or oracle.remaining < 2 * region.dimension:
@@ -97,15 +104,17 @@ def _is_noisy(state: State) -> bool:
     return matters and (state.noise.is_random or state.noise.level > 1e-5 * abs(fun))
 
 
-def _find_trend(state: State, axes: Indices, near: Array) -> Search[float]:
+def _find_trend(state: State, axes: Indices, near: Differences) -> Search[float]:
     """The curvature over a whole unit, if narrow probes would lead into the nearest of many minima; else 0."""
-    if (near > 0).all():  # ripples bend both ways, and steps not at all
+    if (near.curvatures > 0).all():  # ripples bend both ways, and steps not at all
         return 0.0
     wide, _ = yield from probe_variables(state, axes, np.ones(axes.size), True)
-    trend, ratio = _sizes(wide.curvatures), np.median(_sizes(near / wide.curvatures))
+    if np.median(_sizes(near.gradient)) == 0:  # a plateau
+        return float(max(_sizes(wide.curvatures).mean(), 0.3 * _sizes(wide.gradient).mean()))
+    trend, ratio = _sizes(wide.curvatures), np.median(_sizes(near.curvatures / wide.curvatures))
     # In a box the unit is known to be meaningful, and bending both ways is reason enough.
     is_boxed = np.isfinite(state.region.upper - state.region.lower).all()
-    return float(trend.mean()) if trend.all() and (ratio == 0 or ratio > (0.5 if is_boxed else ROUGH)) else 0.0
+    return float(trend.mean()) if trend.all() and ratio > (0.5 if is_boxed else ROUGH) else 0.0
 
 
 def _sizes(values: Array) -> Array:

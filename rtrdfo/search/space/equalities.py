@@ -58,7 +58,3 @@ class Hull:
             excess = (self.rows @ vectors.T).T - targets
             vectors = vectors - self._factor.solve(np.hstack([0 * vectors, excess]).T).T[..., : vectors.shape[-1]]
         return vectors
-
-
-def row_lengths(matrix: Matrix) -> Array:
-    return np.sqrt(matrix.power(2).sum(axis=1)) if sparse.issparse(matrix) else np.linalg.norm(matrix, axis=1)

@@ -26,13 +26,13 @@ class Interior:
             return np.clip(z, region.lower + radius, region.upper - radius), radius
         if self._ball is None or np.linalg.norm(z - self._ball[0]) > self._ball[2]:
             try:
-                ball = lp.inscribed_ball(**region.lp_arguments(), near=z, within=1.0)
+                ball = lp.inscribed_ball(**region.lp_arguments(z), near=0 * z, within=1.0)
             except ArithmeticError:
                 return z, 0.0
             if ball.centre is None:
                 return z, 0.0
-            reach = max(4 * float(np.linalg.norm(z - ball.centre)), 20 * math.sqrt(region.n) * ball.radius)
-            self._ball = ball.centre, ball.radius, reach
+            reach = max(4 * float(np.linalg.norm(ball.centre)), 20 * math.sqrt(region.n) * ball.radius)
+            self._ball = z + ball.centre, ball.radius, reach
         return self._ball[:2]
 
     def shift(self, z: Array, width: float) -> Array:

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from rtrdfo import lp
-from rtrdfo._matrices import dense, stack
+from rtrdfo._matrices import dense, row_lengths, stack
 from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.search.protocol import Problem
-from rtrdfo.search.space.equalities import row_lengths
 
 TOLERANCE = 1e-11  # of the terms that a row adds up: a start this near to feasible is taken as it is
 SMALL_MATRIX = 100_000  # entries; below this a dense product is quicker than a sparse one

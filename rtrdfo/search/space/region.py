@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from rtrdfo import lp
-from rtrdfo._matrices import rescale, stack
-from rtrdfo._types import Array, Mask, Matrix
+from rtrdfo._matrices import rescale, row_lengths, stack
+from rtrdfo._types import Array, Matrix
 from rtrdfo.search.protocol import Problem
-from rtrdfo.search.space.equalities import Hull, row_lengths
+from rtrdfo.search.space.equalities import Hull
 from rtrdfo.search.space.polyhedron import EmptyRegionError, Polyhedron
 from rtrdfo.search.space.units import default_units, guess_units, power_of_two
 
@@ -37,18 +37,17 @@ class Region:
         self._tight, fixed = given.find_equalities()
         self.free = np.flatnonzero(~fixed)
         self.n = self.free.size
-        self.doubtful: Mask = np.zeros(self.n, bool)
+        lower, upper = given.lower[self.free], given.upper[self.free]
+        self.default_unit = default_units(lower, upper)
         if scale is not None or not self.n:
-            unit = np.ones(0) if scale is None else scale[self.free]
+            self._adopt(np.ones(0) if scale is None else scale[self.free])
         else:
-            unit, self.doubtful = guess_units(given.start[self.free], given.lower[self.free], given.upper[self.free])
-        self._adopt(unit)
+            self._adopt(guess_units(given.start[self.free], lower, upper))
 
     def rescaled(self, factors: Array) -> Region:
-        """The same set with its units multiplied, up to those of variables whose start says nothing."""
-        given, region = self._polyhedron, copy(self)
-        longest = np.maximum(self.unit, default_units(given.lower[self.free], given.upper[self.free]))
-        region._adopt(np.minimum(factors * self.unit, longest))
+        """The same set with its units multiplied."""
+        region = copy(self)
+        region._adopt(factors * self.unit)
         return region
 
     def _adopt(self, unit: Array) -> None:
@@ -88,20 +87,12 @@ class Region:
         x[self.free] = z * self.unit
         return x
 
-    def size(self, z: Array) -> Array:
-        """The magnitude of each variable, which tolerances refer to. A large unit may be a poor guess, so is not it."""
-        return np.maximum(np.abs(z), np.minimum(1.0, 1 / self.unit))
-
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.lower), self.upper) if self.has_bounds else z
 
     def move(self, z: Array, step: Array) -> Array:
         """The feasible point nearest to z + step, exactly on any bound that it is within rounding of."""
-        end = z + step
-        if self.has_bounds:
-            rounding = ROUNDING * (np.abs(z) + np.abs(step))
-            end = np.where(end <= self.lower + rounding, self.lower, end)
-            end = np.where(end >= self.upper - rounding, self.upper, end)
+        end = self._snap(z, step)
         if not np.isfinite(end).all():
             return z
         if self.is_box or self._meets_rows(end):
@@ -109,10 +100,11 @@ class Region:
         if self._meets_rows(restored := self.clip(self.hull.restore(end))):
             return restored
         try:
-            nearest = lp.nearest_point(z + step, **self.lp_arguments()).x
+            nearest = lp.nearest_point(step, **self.lp_arguments(z)).x
         except ArithmeticError:
             return z
-        return nearest if nearest is not None and self._meets_rows(nearest, 4 * TOLERANCE) else z
+        nearest = z if nearest is None else self._snap(z, nearest)
+        return nearest if self._meets_rows(nearest, 4 * TOLERANCE) else z
 
     def slack(self, z: Array) -> Array:
         return np.maximum(self.limits - self.rows @ z, 0.0)
@@ -134,14 +126,28 @@ class Region:
         ratios = slacks / np.abs(rates)
         return float(ratios[rates > 0].min(initial=np.inf)), float(ratios[rates < 0].min(initial=np.inf))
 
+    def _snap(self, z: Array, step: Array) -> Array:
+        end = z + step
+        if self.has_bounds:
+            rounding = ROUNDING * (np.abs(z) + np.abs(step))
+            end = np.where(end <= self.lower + rounding, self.lower, end)
+            end = np.where(end >= self.upper - rounding, self.upper, end)
+        return end
+
     def _meets_rows(self, z: Array, tolerance: float = TOLERANCE) -> bool:
-        size = np.abs(z) + 1e-3
+        size = np.minimum(np.abs(z), np.abs(z - self.origin) + 1.0 + 1e-3 * np.abs(z)) + 1e-3
         return bool(
-            (self.rows @ z - self.limits <= tolerance * (self._sizes[0] @ size + np.abs(self.limits))).all()
+            (self.rows @ z - self.limits <= tolerance * 2 * (self._sizes[0] @ size)).all()
             and (np.abs(self.hull.rows @ z - self.hull.targets) <= tolerance * (self._sizes[1] @ size)).all()
         )
 
-    def lp_arguments(self) -> dict[str, Any]:
-        """The set, as the functions of `lp` take it."""
-        hull, bounds = self.hull, (self.lower, self.upper)
-        return {"A": self.rows, "b": self.limits, "A_eq": hull.rows, "b_eq": hull.targets, "bounds": bounds}
+    def lp_arguments(self, z: Array) -> dict[str, Any]:
+        """The steps from z that stay in the set, as the functions of `lp` take them."""
+        hull, bounds = self.hull, (self.lower - z, self.upper - z)
+        return {
+            "A": self.rows,
+            "b": self.limits - self.rows @ z,
+            "A_eq": hull.rows,
+            "b_eq": hull.targets - hull.rows @ z,
+            "bounds": bounds,
+        }

@@ -1,16 +1,16 @@
-"""A unit for each variable, guessed from its start and its bounds."""
+"""A first guess at each unit, from the start and the bounds. `measure.units` corrects it."""
 
 import numpy as np
 
-from rtrdfo._types import Array, Mask
+from rtrdfo._types import Array
 
 BOX_SHARE = 0.2  # a first step crosses this share of a box, so that it fits on one side at least
 LOOSE_BOX = 1e3  # a box this many times wider than the start's size only keeps the variable from running away
 SIMILAR = 8.0  # sizes within this factor of the common one differ by chance, not by their units
 
 
-def guess_units(start: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
-    """The units, and the variables whose unit rests on small starts alone: those may just be a way to write zero."""
+def guess_units(start: Array, lower: Array, upper: Array) -> Array:
+    """Sizes that are alike get one unit, since a large problem cannot afford to measure each."""
     size, width = np.abs(start), upper - lower
     median = float(np.median(size[size > 0])) if 2 * np.count_nonzero(size) >= size.size else 1.0
     common = 1.0 if 1 / SIMILAR**2 < median < SIMILAR else median
@@ -25,7 +25,7 @@ def guess_units(start: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
     if boxed.any():
         typical = np.median(unit[boxed])
         unit = np.where(boxed & (unit < 2 * typical) & (unit > typical / 4), typical, unit)
-    return unit, ~by_box & (unit < default_units(lower, upper) / SIMILAR)
+    return unit
 
 
 def default_units(lower: Array, upper: Array) -> Array:

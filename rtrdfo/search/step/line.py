@@ -15,7 +15,7 @@ from rtrdfo.search.protocol import Search
 MAX_TRIALS = 16
 MAX_GROWTH = 8.0  # of the step in one trial
 WORTH = 1.0  # a trial must promise this share of what an evaluation earns on average in the iteration
-FIRST_MOVE = 0.1  # of a variable's size, in the first trial
+FIRST_MOVE = 0.1  # of a unit, or of the way from the start if that is more, in the first trial
 SPENT = 0.25  # of the gain that the slope promised: a parabola's minimum gives 0.5, a quartic's 0.25
 LADDER = 1.6  # between trials made side by side
 
@@ -63,7 +63,7 @@ def search_line(
 def _first_length(state: State, z: Array, step: Array) -> float:
     """Where no box vouches for the units, begin near, so as not to leap out of the basin."""
     region = state.region
-    moves = np.abs(step) / np.maximum(np.abs(z), 1.0)
+    moves = np.abs(step) / np.maximum(np.abs(z - region.origin), 1.0)
     if region.has_bounds:
         moves *= np.isinf(region.upper - region.lower)
     return FIRST_MOVE / max(float(moves.max()), FIRST_MOVE)

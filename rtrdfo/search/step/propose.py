@@ -8,16 +8,20 @@ import numpy as np
 from rtrdfo._types import Array
 from rtrdfo.search.core.state import State
 from rtrdfo.search.core.surrogate import Proposal, Surrogate
+from rtrdfo.search.step.cuts import solve_cuts
 from rtrdfo.search.step.sqp import solve_linearized
 from rtrdfo.search.step.subproblem import Subproblem
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 from rtrdfo.subproblem.internal import solve_unchecked
 
 
-def solve_projected(surrogate: Surrogate, state: State) -> Proposal:
+def solve_projected(surrogate: Surrogate, state: State, exact: bool = False) -> Proposal:
+    """`exact` overrides the options that keep the projection blind or small."""
+    if surrogate.cuts is not None:
+        return solve_cuts(*surrogate.cuts, surrogate.Q, state)
     if surrogate.basis is not None:
         return _solve_in_sketch(surrogate, surrogate.basis, state)
-    subproblem = Subproblem(surrogate, state)
+    subproblem = Subproblem(surrogate, state, exact=exact)
     if state.outputs.constraints:
         return solve_linearized(subproblem, surrogate, state)
     return _propose(subproblem.solve(), surrogate.gradient, subproblem)

@@ -59,11 +59,11 @@ def _restore(point: Point, surrogate: Surrogate, state: State) -> Search[Point]:
     """Steps back onto the nonlinear constraints, whose violation is too small for a noisy merit to notice."""
     oracle = state.oracle
     for _ in range(RESTORATIONS):
-        if not oracle.outputs.maxcv(point.values) > state.options.ctol:
+        if not oracle.excess(point.values) > state.options.ctol:
             break
         step = approach(Subproblem(surrogate, state, point.z), surrogate.jacobian, point.constraints)
         (nearer,) = yield from oracle.step(point.z, [step])
-        if not oracle.outputs.maxcv(nearer.values) < oracle.outputs.maxcv(point.values):
+        if not oracle.excess(nearer.values) < oracle.excess(point.values):
             break
         point = nearer
     return point

@@ -17,7 +17,8 @@ TOLERANCE = 1e-3  # P stops growing once the step is within this share of the su
 class Subproblem:
     """The surrogate, the region and the walls around the centre, in coordinates that make the trust region a ball."""
 
-    def __init__(self, surrogate: Surrogate, state: State, z: Array | None = None) -> None:
+    def __init__(self, surrogate: Surrogate, state: State, z: Array | None = None, exact: bool = False) -> None:
+        self._options = {} if exact else {"dim": state.options.dim, "guided": state.options.guided}
         self.state, self.metric = state, surrogate.metric
         region, z = state.region, state.centre.z if z is None else z
         self.c, self.Q = surrogate.gradient, surrogate.Q
@@ -39,8 +40,7 @@ class Subproblem:
             count = self.state.outputs.inequalities
             for rows, side, part in ("A", "b", slice(count)), ("A_eq", "b_eq", slice(count, None)):
                 limits[rows], limits[side] = stack([limits[rows], jacobian[part]]), np.append(limits[side], room[part])
-        options = self.state.options
-        return self.minimize(self.c, self.Q, self.state.radius, limits, dim=options.dim, guided=options.guided)
+        return self.minimize(self.c, self.Q, self.state.radius, limits, **self._options)
 
     def minimize(self, c: Array, Q: Matrix, radius: float, limits: dict[str, Any], **options: Any) -> Step:
         state, metric = self.state, self.metric

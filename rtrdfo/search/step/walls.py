@@ -54,7 +54,7 @@ class Walls:
             inward = sum(2 * OFFSET * length * normal for normal in touched if normal is not ray)
             _add(state, (yield from _normal(state, edge - inward, ray, OFFSET * length)), edge)
             if state.centre.z is not z:
-                state.trust.at_least(length)
+                state.trust.keep_between(length)
 
 
 def _edge(state: State, failure: Array, retreat: Array) -> Search[tuple[float, Array]]:

@@ -1,23 +1,28 @@
-"""Points laid out for an interpolation: a pair along each axis to begin, and a simplex to check an end on a face."""
+"""Points laid out for an interpolation to begin with: a pair along each axis."""
 
 import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.search.core.outputs import Point
 from rtrdfo.search.core.state import State, norm
+from rtrdfo.search.measure.differences import Differences
+from rtrdfo.search.measure.units import check_units, find_suspects
 from rtrdfo.search.protocol import Search
 from rtrdfo.search.space.region import Region
 
 RETRIES = 3
-SIMPLEX = 1e-5  # its width, over the size of the variables
 LOPSIDED = 30.0  # between the rises of a pair; a parabola gives 1 or 4, an exponential or a pole far more
 
 
-def lay_design(state: State) -> Search[float]:
-    """Evaluates the pairs, and adopts the best unless constraints or a restart forbid. Returns their radius."""
-    z, oracle = state.centre.z, state.oracle
-    ends = _ends(state)
+def lay_design(state: State) -> Search[float | None]:
+    """Evaluates the pairs, and adopts the best unless constraints or a restart forbid.
+
+    Returns their radius, or None if they have led to other units.
+    """
+    z, oracle, ends = state.centre.z, state.oracle, _ends(state)
     points, radius = yield from _narrow(state, (yield from oracle.evaluate(ends)))
+    if not (state.rival or state.has_checked_units) and (yield from _check_units(state, points)):
+        return None
     for _ in range(RETRIES):
         if not (retries := [(point.z - z) / 5 for point in points if point.failed]):
             break
@@ -27,17 +32,6 @@ def lay_design(state: State) -> Search[float]:
             if norm(point.z - z) <= 2.01 * radius:
                 state.adopt(point)
     return radius
-
-
-def lay_simplex(state: State) -> Search[None]:
-    """Evaluates a small simplex beside the centre. It spans every direction, however many faces meet there."""
-    region, z = state.region, state.centre.z
-    width = SIMPLEX * float(region.size(z).min())
-    if region.is_box:
-        yield from state.oracle.step(z, np.diag(width * region.inward_signs(z)))
-    else:
-        inward = state.interior.shift(z, width)
-        yield from state.oracle.step(z, [inward, *(inward + width * _axes(region))])
 
 
 def _axes(region: Region) -> Array:
@@ -56,6 +50,22 @@ def _ends(state: State) -> list[Array]:
             short = short if norm(short - long) > 0.3 * norm(long - z) else region.move(z, (long - z) / 2)
         ends += [long, short]
     return ends
+
+
+def _check_units(state: State, points: list[Point]) -> Search[bool]:
+    """A pair that the region has bent off its axis cannot tell which variable is at fault."""
+    z, values = state.centre
+    steps, rises = np.array([point.z for point in points]) - z, np.array([point.values for point in points]) - values
+    first = np.linalg.norm(steps[::2], axis=1)[:, None]
+    second = np.einsum("ij,ij->i", steps[1::2], steps[::2])[:, None] / first
+    near, far = rises[::2] / first, rises[1::2] / second
+    bends = 2 * (near - far) / (first - second)
+    slopes = np.where(np.isfinite(bends), near - bends * first / 2, np.where(np.isnan(near), far, near))
+    pairs = Differences(slopes, bends, first[:, 0])
+    suspects = find_suspects(state, np.arange(len(first)), pairs)
+    if state.region.is_box or not suspects.size:
+        return (yield from check_units(state, suspects, pairs=pairs))
+    return (yield from check_units(state, np.arange(state.region.n)))
 
 
 def _narrow(state: State, points: list[Point]) -> Search[tuple[list[Point], float]]:

@@ -9,9 +9,7 @@ from rtrdfo.search.core.outputs import OBJECTIVE
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.core.trust_region import POOR
-from rtrdfo.search.measure.stationarity import ACTIVE, is_stationary
-from rtrdfo.search.measure.unit_checks import MINUTE, shorten_units
-from rtrdfo.search.models.interpolation.design import lay_design, lay_simplex
+from rtrdfo.search.measure.stationarity import is_stationary
 from rtrdfo.search.protocol import Search
 
 # Prior variances of the linear, quadratic, cubic and quartic terms of the change, at the distance of the near points.
@@ -21,8 +19,6 @@ NUGGET = 1e-9  # the prior variance of all higher terms
 METRIC_POWER = 0.35  # distances are measured in this power of the Hessian
 METRIC_FLOOR = 1e-6  # of its largest eigenvalue
 RADIUS_POWER = 0.2  # the trust region is shaped by this power of the Hessian's diagonal
-CREEP = 10  # minute steps for each dimension, after which the units are in doubt
-RESUME = 1e-3  # the radius with which a descent goes on, if probes refute its end
 POINTS = 5  # in a fit, for each dimension
 OUTLIER = 1e4  # a point that rises this many times as steeply as is typical is as good as ignored
 SLOPED = 0.1  # the share of the slope that counts as typical
@@ -37,16 +33,10 @@ class Interpolation:
         self._metric = np.ones(n)
         self._doubts: list[Array] = []  # points to evaluate before the next fit
         self._covariance: tuple[Array, Array, float] | None = None
-        self._started = False
-        self._confirmed = np.inf  # the merit where the slopes were last probed
-        self._idle = self._creeping = 0
+        self._idle = 0
 
     def fit(self, state: State) -> Search[Surrogate]:
-        reach = np.inf
-        if not self._started:
-            self._started = True
-            reach = yield from lay_design(state)
-        elif self._doubts:
+        if self._doubts:
             for point in (yield from state.oracle.evaluate(self._doubts)):
                 # A centre beyond a wall would carry the wall with it, and creep.
                 if all(normal @ point.z <= limit for normal, limit in state.walls):
@@ -55,18 +45,14 @@ class Interpolation:
         self._interpolate(state)
         surrogate = Surrogate.from_quadratics(self._slopes, self._hessians, state.multipliers)
         self._update_metrics(2 * surrogate.Q)
-        surrogate.metric, surrogate.is_costly, surrogate.reach = self._metric, False, reach
+        surrogate.metric, surrogate.is_costly = self._metric, False
         return surrogate
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
-        self._creeping += state.radius < MINUTE
-        if self._creeping > CREEP * state.region.dimension:
-            self._creeping = 0
-            if (yield from shorten_units(state)):
-                return Advice(Interpolation(state))
-        if not self._take_stock(state, proposal, outcome):
-            return Advice(self)
-        return (yield from self._confirm(state))
+        if self._take_stock(state, proposal, outcome):
+            return Evidence.NO_GAIN_IN_SIGHT
+        yield from ()
+        return Advice(self)
 
     def _take_stock(self, state: State, proposal: Proposal, outcome: Outcome) -> bool:
         """After a poor step, refits and chooses the doubts. Returns whether the descent looks converged."""
@@ -85,21 +71,6 @@ class Interpolation:
             self._idle += 1
             return self._idle > 2 and state.radius < 1e-4
         return False
-
-    def _confirm(self, state: State) -> Search[Advice | Evidence]:
-        """Steps along a face say nothing of the slope across it. So on a face, the verdict rests on probes."""
-        region, z, merit = state.region, state.centre.z, state.merit(state.centre.values)
-        is_pressed = region.clearance(z) <= ACTIVE * (1 + norm(z)) or state.multipliers.any()
-        is_new = self._confirmed - merit > max(100 * state.negligible, state.leeway)
-        if not (is_pressed and is_new and state.feasible) or state.walls:
-            return Evidence.NO_GAIN_IN_SIGHT
-        self._confirmed = merit
-        yield from lay_simplex(state)
-        self._interpolate(state)
-        if is_stationary(state, self._slopes):
-            return Evidence.HELD_BY_CONSTRAINTS
-        self._doubts, self._idle = [], 0
-        return Advice(self, RESUME)
 
     def _interpolate(self, state: State) -> None:
         """Kriging of what the last quadratic misses, under a polynomial kernel."""

@@ -21,19 +21,22 @@ REST = 3  # iterations for which a variable that is pressed against its bound go
 ONE_SIDED_GAIN = 1e3  # times n errors: one-sided slopes are good for gains above this
 SUBSPACE = 0.42  # times the root of n: measuring a quadratic in that many directions costs a tenth of a gradient
 MOST_DIRECTIONS = 12  # a quadratic in that many takes 90 evaluations
+OUTLIER = 1e4  # times the median slope, or its share; a Hessian of condition 1e6 spreads the slopes less
 REDRAWS = 20  # of a blind projection, before its failure says something about the function
 SMALL = 100.0  # a gain or a step within this factor of the tolerances is no promise that was broken
 RETRY = 1e-3  # the least radius for a mended model, which the failures before it must not hold back
 
 
 class Secant:
-    def __init__(self, state: State, typical: float, uneven: bool = False) -> None:
+    def __init__(self, state: State, typical: float, uneven: bool = False, careful: bool = False) -> None:
         n = state.region.n
         self.curvature = Curvature(typical, n)
         self._wants_diagonal = uneven
-        self._careful = False  # one-sided probes have proved too coarse
+        self._careful = careful  # one-sided probes have proved too coarse
         self._last: tuple[Array, Surrogate] | None = None  # a centre and its surrogate
         self._age = np.full(n, REST)  # iterations since each slope was measured
+        self._gradients = 0
+        self._suspects = self._faint = np.empty(0, np.intp)
         self._reuse = False
         self._setbacks = 0
         self._noise_at = state.centre.fun
@@ -53,6 +56,7 @@ class Secant:
             if state.options.guided and not state.outputs.constraints:
                 surrogate.directions = self._directions(state, slopes[OBJECTIVE], diagonals)
         surrogate.least_visible_gain = 3 * state.noise.level if state.noise.is_random else 0.0
+        surrogate.suspects, self._suspects = self._suspects, self._suspects[:0]
         self._last = state.centre.z, surrogate
         return surrogate
 
@@ -69,7 +73,7 @@ class Secant:
             self._age[:] = REST
             return Advice(self)
         if is_stationary(state, surrogate.slopes):
-            return Evidence.HELD_BY_CONSTRAINTS
+            return Evidence.NO_GAIN_IN_SIGHT
         return (yield from self._find_fault(state, proposal))
 
     def _find_fault(self, state: State, proposal: Proposal) -> Search[Advice | Evidence]:
@@ -109,11 +113,14 @@ class Secant:
         diagonal = self.curvature.diagonals()[0] if diagonal is None else diagonal
         widths = probe_widths(state, diagonal, two_sided)
         if buy and two_sided:
-            widths = np.maximum(widths, 1e-4 * region.size(state.centre.z))
+            widths = np.maximum(widths, 1e-4)
 
         z, slopes = state.centre.z, self._predict(state)
         axes, complete = self._choose(state, slopes[OBJECTIVE], two_sided)
         found, base = yield from probe_in_parts(state, axes, widths, two_sided, diagonal, self.curvature)
+        if self._gradients < 2 and not (state.rival or state.has_checked_units or state.noise.is_random):
+            self._suspects = self._find_outliers(axes, found.gradient)
+        self._gradients += 1
         sound = np.isfinite(found.gradient)
         predicted, slopes = slopes, slopes.copy()
         slopes[:, axes[sound]] = found.slopes[sound].T
@@ -124,8 +131,8 @@ class Secant:
             slopes = region.hull.complete(slopes)
             self._age[region.hull.dependent] = 0
         slopes = region.hull.tangent(slopes)
-        if base is not z and self._last is not None and self._last[1].Q is not None:
-            slopes[OBJECTIVE] -= region.hull.tangent(2 * (self._last[1].Q @ (base - z)))
+        if base.z is not z and self._last is not None and self._last[1].Q is not None:
+            slopes[OBJECTIVE] -= region.hull.tangent(2 * (self._last[1].Q @ (base.z - z)))
         if buy and two_sided:
             curvatures = np.full(region.n, np.nan)
             curvatures[axes] = found.curvatures
@@ -133,6 +140,15 @@ class Secant:
         self._wants_diagonal &= not buy
         self._learn(state, slopes, predicted, was_fresh & (self._age == 0))
         return slopes
+
+    def _find_outliers(self, axes: Indices, slopes: Array) -> Indices:
+        """Variables whose units look wrong. One slope may be tiny by chance, so it must be so twice."""
+        sizes = np.abs(slopes)
+        usual = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 0.0
+        if self._gradients:
+            return np.intersect1d(self._faint, axes[sizes < usual / OUTLIER])
+        self._faint = axes[sizes < usual / OUTLIER]
+        return axes[~(sizes <= OUTLIER * usual)]
 
     def _predict(self, state: State) -> Array:
         """The slopes at the centre, as the last surrogate has them."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtrdfo._types import Array, Indices
+from rtrdfo.search.core.outputs import Point
 from rtrdfo.search.core.state import State
 from rtrdfo.search.measure.differences import Differences
 from rtrdfo.search.measure.gradient import probe_variables
@@ -15,7 +16,7 @@ PARTS = 8  # of a gradient, at most
 
 def probe_in_parts(
     state: State, axes: Indices, widths: Array, two_sided: bool, diagonal: Array, curvature: Curvature
-) -> Search[tuple[Differences, Array]]:
+) -> Search[tuple[Differences, Point]]:
     """As `probe_variables`, for `widths` and a `diagonal` that cover all variables. The centre does not move."""
     count = min(PARTS, axes.size // (ROUNDS * state.link.width))
     if (
@@ -40,4 +41,4 @@ def probe_in_parts(
         gradient[part] = np.nan_to_num(found.gradient)
         diagonal[part] = np.where(found.curvatures > 0, found.curvatures, diagonal[part])
         parts.append(found)
-    return Differences(*map(np.concatenate, zip(*parts, strict=True))), centre.z
+    return Differences(*map(np.concatenate, zip(*parts, strict=True))), centre

@@ -77,7 +77,7 @@ class Sketch:
             self._span, self._last, self._fresh = Span(region.n), None, 4 * FIRST
         if self._setbacks > 5:
             if proposal.gain < 100 * max(state.negligible, state.error) or norm(proposal.step) < state.resolution:
-                return Evidence.NO_RANDOM_DESCENT
+                return Evidence.NO_GAIN_IN_SIGHT
             return Evidence.GAIN_NOT_DELIVERED
         return Advice(self, RETRY if self._setbacks else 0.0)
 
@@ -89,7 +89,7 @@ class Sketch:
         count += -(count + kept) % min(state.link.width, state.region.n)
         buckets = self._first[0] if self._first else Buckets(state, min(count, state.region.n))
         width = 3 * float(np.sqrt(np.mean(probe_widths(state, self._curvature, two_sided) ** 2)))
-        base = yield from make_room(state, width)
+        base = yield from make_room(state, state.centre, width)
 
         def direction(i: int) -> Array:
             return basis[i] if i < kept else buckets.direction(i - kept)

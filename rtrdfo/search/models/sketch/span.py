@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.models.secant.curvature import damp, updated
+from rtrdfo.search.core.bfgs import damp, updated
 
 KEPT = 50
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array
+from rtrdfo.search.core.bfgs import damp, updated
 from rtrdfo.search.measure.differences import Differences
-from rtrdfo.search.models.secant.curvature import damp, updated
 
 DRIFT = 0.05  # a step leaves the gradient at least this uncertain, as a share of the change that the model expects
 

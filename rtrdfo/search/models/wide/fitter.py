@@ -99,7 +99,9 @@ class WideProbes:
             if abs(mean - self._level) < 0.3 * abs(mean) + 3 * noise.measured:
                 noise.blend(values.var(axis=0, ddof=1), kept=0.7)
             else:
-                noise.blend(values.var(axis=0, ddof=1), kept=0.2, fall=abs(mean) / max(abs(mean), abs(self._level)))
+                noise.blend(
+                    values.var(axis=0, ddof=1), kept=0.2, fall=min(1.0, abs(mean / (self._level or mean or 1.0)))
+                )
             self._level = mean
             self._blend_estimate(mean, noise.measured**2 / len(values))
 
@@ -115,7 +117,7 @@ class WideProbes:
         region, z, n = state.region, state.centre.z, state.region.n
         values = np.maximum(np.linalg.eigvalsh(self._belief.hessian), 1e-300)
         rise = max(self._rise * state.noise.measured, self._spread**2 * n * math.exp(np.log(values).mean()) / 2)
-        longest = LONGEST * math.sqrt(n) * max(1.0, 0.1 * float(np.abs(z).max()))
+        longest = LONGEST * math.sqrt(n) * max(1.0, 0.1 * float(np.abs(z - region.origin).max()))
         frame = np.diag(np.minimum(np.sqrt(2 * rise / self._belief.hessian.diagonal()), longest))
         room = np.minimum(z - region.lower, region.upper - z)
         inner = np.flatnonzero(room > 0.3 * frame.diagonal() / math.sqrt(n))

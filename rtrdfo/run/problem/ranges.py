@@ -1,0 +1,91 @@
+"""The limited values of an evaluation, and how far they are from their limits."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from rtrdfo._types import Array
+from rtrdfo.run.problem.constraints import Sizes
+from rtrdfo.run.problem.outputs import Layout
+from rtrdfo.run.problem.values import NO_VALUES, as_table
+from rtrdfo.search.protocol import Values
+
+# The value that is minimized, the values of the constraints' functions, and the outputs. A named tuple would cost a
+# twentieth of the solver's own time.
+Reading: TypeAlias = tuple[float, Array, Array]
+Pair: TypeAlias = tuple[Array, Array]
+NO_READING: Reading = (math.nan, NO_VALUES, NO_VALUES)
+
+
+class Form(NamedTuple):
+    """What the evaluations so far have shown of the vectors in a reading."""
+
+    sizes: Sizes = None
+    layout: Layout = Layout()
+
+
+class Ranges:
+    """The limited values are those of the constraints' functions, and then those of the outputs that have limits."""
+
+    def __init__(self, constraints: Sequence[Pair], limits: Mapping[str, Pair], form: Form) -> None:
+        places, sizes = form.layout.places, list(form.sizes or [lower.size for lower, _ in constraints])
+        self._has_limits = bool(constraints or limits)
+        self.constraint_count, self._columns = sum(sizes), np.empty(0, np.intp)
+        self._is_settled = all(name in places and places[name][0].is_firm for name in limits)
+        if limits and self._is_settled:
+            columns = [np.arange(form.layout.size)[places[name][1]] for name in limits]
+            self._columns, sizes = np.concatenate(columns), sizes + [each.size for each in columns]
+        pairs = [
+            np.broadcast_to(pair, (2, k)) for pair, k in zip([*constraints, *limits.values()], sizes, strict=False)
+        ]
+        self.lower, self.upper = np.concatenate([np.empty((2, 0)), *pairs], axis=1)
+        ranged = self.lower < self.upper
+        self._above = np.flatnonzero(ranged & np.isfinite(self.upper))
+        self._below = np.flatnonzero(ranged & np.isfinite(self.lower))
+        self._equal = np.flatnonzero(~ranged)
+
+    def limited(self, reading: Reading) -> Array:
+        """The limited values, or none if some are missing."""
+        _, constraints, outputs = reading
+        if constraints.size != self.constraint_count or not self._is_settled:
+            return NO_VALUES
+        if not self._columns.size:
+            return constraints
+        is_whole = self._columns.max() < outputs.size
+        return np.concatenate([constraints, outputs[self._columns]]) if is_whole else NO_VALUES
+
+    def violations(self, values: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.maximum(self.lower - values, values - self.upper)
+
+    def violation(self, reading: Reading, weights: Array | None = None) -> float:
+        """The largest violation, or NaN if the evaluation failed."""
+        values = self.limited(reading)
+        if values.size != self.lower.size or not self._is_settled or not np.isfinite(values).all():
+            return math.nan
+        violations = (
+            self.violations(values) if weights is None else np.minimum(self.violations(values), 1e150) * weights
+        )
+        return min(float(violations.max(initial=0.0)), sys.float_info.max)  # infinity marks a point outside the region
+
+    def for_search(self, readings: Sequence[Reading]) -> Values:
+        fun = np.array([reading[0] for reading in readings])
+        if not self._has_limits:
+            nothing = np.empty((len(readings), 0))
+            return Values(fun, nothing, nothing)
+        values = as_table([self.limited(reading) for reading in readings], self.lower.size)
+        if not self._is_settled:
+            fun[:] = np.nan
+        excess, shortfall = (values - self.upper).take(self._above, 1), (self.lower - values).take(self._below, 1)
+        return Values(fun, np.concatenate([excess, shortfall], axis=1), (values - self.lower).take(self._equal, 1))
+
+    def from_search(self, strictness: Array) -> Array:
+        """A weight for each limited value, from those of its inequalities or its equality."""
+        weights = np.zeros(self.lower.size)
+        np.maximum.at(weights, np.concatenate([self._above, self._below, self._equal]), strictness)
+        return np.where(weights > 0, weights, 1.0)

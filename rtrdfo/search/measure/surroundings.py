@@ -1,0 +1,71 @@
+"""A fresh look at every variable around the centre, which owes nothing to any surrogate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtrdfo._types import Array, Indices
+from rtrdfo.search.core.outputs import Point
+from rtrdfo.search.core.state import EPS, State, norm
+from rtrdfo.search.measure.differences import Differences
+from rtrdfo.search.measure.gradient import WIDEST, probe_variables, probe_widths
+from rtrdfo.search.measure.units import find_suspects
+from rtrdfo.search.protocol import Search
+
+SEEN = 30.0  # errors by which a pair must rise or bend, for its slope and curvature to mean something
+WIDEN = 30.0  # the factor by which a pair that does not is widened
+ASIDE = 2e-4  # units; slopes taken this far off promise a gain of 4e-8 that is not there
+TRIES = 5  # of a pair that fails; where one evaluation in ten does so at random, 1 in 4,000 pairs fails them all
+SHARP = 0.01  # of the largest rise: a lesser bend cannot be what holds the descent
+WITNESSES = 3  # the most bent axes, which are probed again to tell a kink from a curve
+WIDER = 4.0  # at this many times the width a kink's curvature falls as much, and a smooth function's does not
+
+
+class Surroundings(NamedTuple):
+    slopes: Array  # a row for each output
+    bends: Array  # the same, of second derivatives along the axes, and at least their error in size
+    suspects: Indices  # variables that did nothing, or whose units look wrong
+    is_kinked: bool
+    is_walled: bool  # probes failed at every try
+
+
+def look_around(state: State) -> Search[Surroundings]:
+    region, axes = state.region, np.arange(state.region.n)
+    widths = probe_widths(state, max(abs(state.centre.fun), state.drop, 1e-300) / region.n, True)
+    found, base = yield from probe_variables(state, axes, widths, True)
+    errors = state.noise.levels + EPS * (np.abs(base.values) + np.abs(base.z) @ np.abs(np.nan_to_num(found.slopes)))
+    tries = np.ones(region.n)
+    while True:
+        is_seen = (sum(found.rises) > SEEN * errors).any(axis=1)
+        has_failed = np.isnan(found.curvatures) & (found.offsets > 0)
+        can_widen = ~is_seen & (widths < WIDEST) & (found.offsets > widths / 4)
+        again = np.flatnonzero(np.where(has_failed, tries < TRIES, can_widen))
+        if not again.size:
+            break
+        widths[again] = np.minimum(widths[again] * np.where(has_failed[again], 0.7, WIDEN), WIDEST)
+        tries += has_failed
+        found.put(again, (yield from probe_variables(state, again, widths[again], True, base=base))[0])
+
+    slopes = found.slopes
+    if (shift := base.z - state.centre.z) @ shift > ASIDE**2:
+        # Room for the probes was found so far off that the slopes differ there. Twice as far off, they do so twice.
+        (beyond,) = yield from state.oracle.step(base.z, [shift])
+        if not beyond.failed and norm(beyond.z - base.z - shift) < 0.01 * norm(shift):
+            slopes = 2 * slopes - (yield from probe_variables(state, axes, widths, True, base=beyond))[0].slopes
+    is_kinked = not state.noise.is_random and (yield from _is_kinked(state, base, found, errors))
+    suspects = np.union1d(find_suspects(state, axes, found, is_final=True), axes[~is_seen])
+    floors = 2 * errors / np.maximum(found.offsets, EPS)[:, None] ** 2
+    bends = np.where(np.abs(found.bends) > floors, found.bends, floors)
+    slopes = region.hull.tangent(np.nan_to_num(slopes).T)
+    return Surroundings(slopes, bends.T, suspects, is_kinked, bool(has_failed.any()))
+
+
+def _is_kinked(state: State, base: Point, found: Differences, errors: Array) -> Search[bool]:
+    odd, even = found.rises
+    shares = np.where(even > SEEN * errors, even / (odd + even).max(axis=0), 0.0)
+    shares[shares < SHARP] = 0.0
+    bent = np.argsort(-shares.max(axis=1), kind="stable")[: min(WITNESSES, np.count_nonzero(shares.any(axis=1)))]
+    if not bent.size:
+        return False
+    wide, _ = yield from probe_variables(state, bent, WIDER * found.offsets[bent], True, base=base)
+    return bool(((np.abs(wide.bends) < np.abs(found.bends[bent]) * 2 / WIDER) & (shares[bent] > 0)).any())
