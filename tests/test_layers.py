@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1] / "rtrdfo"
 ORDER = {
     "": "projections lp convex membership subproblem search run external bench nevergrad report cli __main__",
     "search": "protocol space core measure models step start verdict restarts loop",
-    "search.models": "interpolation secant sketch wide choice",
+    "search.models": "secant interpolation sketch wide bundle choice",
     "run": "status problem engine execute storage history opening minimize optimizer internal",
 }
 APART = [("search.step", "search.measure"), ("search.step", "search.models"), ("run.storage", "run.execute")]

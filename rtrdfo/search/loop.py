@@ -50,6 +50,7 @@ def descend(state: State) -> Search[Stop]:
             and not state.is_kinked
             and (yield from kinks.watch(state, surrogate, proposal, outcome))
         ):
+            state.is_kinked = True
             advice = yield from follow_kinks(state)
             continue
         review = yield from advice.fitter.review(state, proposal, outcome)

@@ -168,7 +168,7 @@ def test_ctrl_c_inside_the_real_search_leaves_the_run_of_an_unbroken_call(rows, 
     limits = LinearConstraint(np.eye(rows, 4) + 0.5, ub=1.5) if rows else ()
     options = {"x0": [1e-9, 0.4, 0.5, 0.6], "seed": 0, "maxfev": 40, "constraints": limits}
     expected, step = finish(Optimizer(**options)), Stepper.step
-    for moment in range(0, 25, 3):
+    for moment in range(0, 14, 2):
 
         def interrupted(*args, calls=count(), moment=moment):  # noqa: B008
             iterations = step(*args)

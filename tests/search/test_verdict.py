@@ -107,7 +107,7 @@ def test_a_minimax_problem_from_far_outside(seed, start):
     limits = NonlinearConstraint(lambda x: np.abs(x[0] + 1j * x[1] - roots) ** 4 - x[2], -np.inf, 0)
     result = minimize(lambda x: x[2], start, constraints=limits, maxfev=600, seed=seed)
     assert (result.success, result.fun) == (True, pytest.approx(1, abs=1e-5))
-    assert result.history.best_so_far[200] < 1.001
+    assert result.history.best_so_far[:200][-1] < 1.001
 
 
 @seeds
@@ -169,3 +169,10 @@ def test_a_budget_too_small_to_check_each_variable_proves_nothing():
     result = minimize(lambda x: (x.sum() - 1) ** 2, np.zeros(2000), maxfev=1000, seed=0)
     assert (result.status, result.fun < 1e-12) == (Status.STALLED, True)
     assert "raise maxfev" in result.message
+
+
+@pytest.mark.parametrize("n", [3, 14])
+def test_a_level_floor_is_a_minimum_and_a_stair_is_not(n):
+    floor = minimize(lambda x: np.maximum(np.abs(x - 2) - 0.5, 0).sum(), np.zeros(n), restarts=False, seed=0)
+    assert (floor.success, floor.fun) == (True, pytest.approx(0, abs=1e-5))
+    assert not minimize(lambda x: np.floor(np.abs(x - 2.3)).sum(), np.zeros(n), restarts=False, seed=0).success

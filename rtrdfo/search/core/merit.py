@@ -16,10 +16,14 @@ class Merit:
         self._outputs = outputs
         self.weights = np.ones(outputs.constraints)
         self.penalty = 1.0
+        self.ceiling = np.inf  # on the violation. Far from the constraints, no penalty is known to be enough
         self._steepness: Array | None = None
 
     def __call__(self, values: Array) -> float:
-        value = float(values[OBJECTIVE]) + (self.penalty * self.violation(values) if self.weights.size else 0.0)
+        value = float(values[OBJECTIVE])
+        if self.weights.size:
+            violation = self.violation(values)
+            value += self.penalty * violation if violation <= self.ceiling else np.inf
         return value if value == value else np.inf
 
     def violation(self, values: Array) -> float:

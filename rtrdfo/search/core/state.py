@@ -94,7 +94,8 @@ class State:
     def margin(self, point: Point) -> float:
         """A difference from this point's value that is too small to tell two minima apart."""
         drop = abs(self.first_value - point.fun)
-        return max(SAME * min(drop, max(abs(point.fun), 1e-3 * drop)), CLEAR * self.error, self.leeway)
+        share = max(SAME, 10 * self.options.xtol, self.options.ftol)
+        return max(share * min(drop, max(abs(point.fun), 1e-3 * drop)), CLEAR * self.error, self.leeway)
 
     def lead(self, point: Point, other: Point) -> float:
         """By how much one point is better than another, or 0 if they are as good as the same."""

@@ -109,7 +109,8 @@ class Lengths:
         lesser = np.where(is_even, 0.0, np.abs(slope - bend)[:, OBJECTIVE])
         is_steep = bend[:, OBJECTIVE] > STEEP * np.maximum(height(state), lesser)
         is_long = is_steep | (is_even & ~is_tame)
-        self._cut[axes] = np.where(has_failed, 1 / LEAP, np.where(is_long, np.minimum(balance, 1 / BALANCED), 1.0))
+        cut = np.where(is_steep & is_even, np.maximum(balance, np.sqrt(height(state) / bend[:, OBJECTIVE])), balance)
+        self._cut[axes] = np.where(has_failed, 1 / LEAP, np.where(is_long, np.minimum(cut, 1 / BALANCED), 1.0))
         is_bent = (BALANCED * 2 * bend > slope).any(axis=1, keepdims=True)
         vote = np.maximum(self._doubted[axes] * is_tame[:, None], response * (is_bent & ~is_long[:, None]))
         # A leap may have gone far past the length at which the variable began to matter.

@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rtrdfo._types import Array, Indices
-from rtrdfo.search.core.outputs import Point
+from rtrdfo.search.core.outputs import OBJECTIVE, Point
 from rtrdfo.search.core.state import EPS, State, norm
 from rtrdfo.search.measure.differences import Differences
-from rtrdfo.search.measure.gradient import WIDEST, probe_variables, probe_widths
+from rtrdfo.search.measure.gradient import WIDEST, axis_directions, probe_variables, probe_widths
 from rtrdfo.search.measure.units import find_suspects
 from rtrdfo.search.protocol import Search
 
 SEEN = 30.0  # errors by which a pair must rise or bend, for its slope and curvature to mean something
 WIDEN = 30.0  # the factor by which a pair that does not is widened
 ASIDE = 2e-4  # units; slopes taken this far off promise a gain of 4e-8 that is not there
+HALVINGS = 10  # toward the edge of a plateau, over which a rise from a floor falls a thousandfold
 TRIES = 5  # of a pair that fails; where one evaluation in ten does so at random, 1 in 4,000 pairs fails them all
 SHARP = 0.01  # of the largest rise: a lesser bend cannot be what holds the descent
 WITNESSES = 3  # the most bent axes, which are probed again to tell a kink from a curve
@@ -26,7 +27,14 @@ class Surroundings(NamedTuple):
     bends: Array  # the same, of second derivatives along the axes, and at least their error in size
     suspects: Indices  # variables that did nothing, or whose units look wrong
     is_kinked: bool
+    is_plateau: bool  # most of the variables that matter do nothing up close
+    is_stepped: bool  # and the plateau ends in a jump, so that it is no floor
     is_walled: bool  # probes failed at every try
+
+    def curvatures(self, state: State) -> Array:
+        """The sizes of the Lagrangian's, all above zero if any is."""
+        sizes = np.abs(state.outputs.join(1.0, state.multipliers) @ self.bends)
+        return np.maximum(sizes, 1e-12 * sizes.max())
 
 
 def look_around(state: State) -> Search[Surroundings]:
@@ -34,7 +42,7 @@ def look_around(state: State) -> Search[Surroundings]:
     widths = probe_widths(state, max(abs(state.centre.fun), state.drop, 1e-300) / region.n, True)
     found, base = yield from probe_variables(state, axes, widths, True)
     errors = state.noise.levels + EPS * (np.abs(base.values) + np.abs(base.z) @ np.abs(np.nan_to_num(found.slopes)))
-    tries = np.ones(region.n)
+    tries, is_still = np.ones(region.n), ~np.add(*found.rises).any(axis=1) & (found.offsets > 0)
     while True:
         is_seen = (sum(found.rises) > SEEN * errors).any(axis=1)
         has_failed = np.isnan(found.curvatures) & (found.offsets > 0)
@@ -52,12 +60,16 @@ def look_around(state: State) -> Search[Surroundings]:
         (beyond,) = yield from state.oracle.step(base.z, [shift])
         if not beyond.failed and norm(beyond.z - base.z - shift) < 0.01 * norm(shift):
             slopes = 2 * slopes - (yield from probe_variables(state, axes, widths, True, base=beyond))[0].slopes
-    is_kinked = not state.noise.is_random and (yield from _is_kinked(state, base, found, errors))
+    is_plateau = 2 * np.count_nonzero(is_still & is_seen) > np.count_nonzero(is_seen)
+    is_stepped = is_plateau and (yield from _ends_in_a_step(state, base, found))
+    is_kinked = not (state.noise.is_random or is_plateau) and (yield from _is_kinked(state, base, found, errors))
     suspects = np.union1d(find_suspects(state, axes, found, is_final=True), axes[~is_seen])
     floors = 2 * errors / np.maximum(found.offsets, EPS)[:, None] ** 2
     bends = np.where(np.abs(found.bends) > floors, found.bends, floors)
     slopes = region.hull.tangent(np.nan_to_num(slopes).T)
-    return Surroundings(slopes, bends.T, suspects, is_kinked, bool(has_failed.any()))
+    return Surroundings(
+        slopes, bends.T, suspects, is_kinked, bool(is_plateau), bool(is_stepped), bool(has_failed.any())
+    )
 
 
 def _is_kinked(state: State, base: Point, found: Differences, errors: Array) -> Search[bool]:
@@ -69,3 +81,15 @@ def _is_kinked(state: State, base: Point, found: Differences, errors: Array) -> 
         return False
     wide, _ = yield from probe_variables(state, bent, WIDER * found.offsets[bent], True, base=base)
     return bool(((np.abs(wide.bends) < np.abs(found.bends[bent]) * 2 / WIDER) & (shares[bent] > 0)).any())
+
+
+def _ends_in_a_step(state: State, base: Point, found: Differences) -> Search[bool]:
+    rises = np.add(*found.rises)[:, OBJECTIVE]
+    axis = int(rises.argmax())
+    step = np.copysign(found.offsets[axis], found.gradient[axis]) * axis_directions(state.region, np.array([axis]))(0)
+    level, raised, rise = 0.0, 1.0, rises[axis]
+    for _ in range(HALVINGS):
+        middle = (level + raised) / 2
+        (point,) = yield from state.oracle.step(base.z, [middle * step])
+        level, raised, rise = (middle, raised, rise) if point.fun == base.fun else (level, middle, point.fun - base.fun)
+    return not 0 <= rise <= SHARP * rises[axis]

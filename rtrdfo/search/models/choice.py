@@ -47,7 +47,6 @@ def can_follow_kinks(state: State) -> bool:
 
 def follow_kinks(state: State) -> Search[Advice]:
     """Planes cannot learn a scale as quickly as a quadratic does, so the units are checked first."""
-    state.is_kinked = True
     yield from check_units(state, np.arange(state.region.n), is_final=True)
     return Advice(Bundle(state))
 

@@ -22,6 +22,7 @@ __all__ = ["EmptyRegionError", "Region"]
 
 ROUNDING = 1e-15  # a few units in the last place
 TOLERANCE = 1e-12  # of the terms that a row adds up: far inside the 1e-9 that users are promised
+FARTHEST = 1e50  # units; far enough to show that a function is unbounded, and near enough to square
 CONSTANT = 1e-10  # a unit row with a shorter part along the hull never changes
 
 
@@ -93,7 +94,7 @@ class Region:
     def move(self, z: Array, step: Array) -> Array:
         """The feasible point nearest to z + step, exactly on any bound that it is within rounding of."""
         end = self._snap(z, step)
-        if not np.isfinite(end).all():
+        if not np.abs(end).max(initial=0.0) < FARTHEST:
             return z
         if self.is_box or self._meets_rows(end):
             return end

@@ -14,6 +14,8 @@ from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 
 REPAIR_SHARE = 0.8  # of the radius, for nearing constraints that are out of reach; the rest serves the objective
 SIZE = 0.03  # units over which a constraint's change counts as its size, where its value is near its limit
+FLOOR = 1e-3  # the least penalty, over the objective's slope
+FUNNEL = 0.3  # of its length: a step may end this far from the constraints, or as far as it began, and no farther
 LOSS = 0.5  # of the gain: a step that would lose more to the constraints' curvature is corrected for it
 
 
@@ -37,10 +39,11 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
     if math.isfinite(answer.value):
         state.multipliers = _multipliers(answer, subproblem, surrogate, state)
 
+    merit.ceiling = max(merit.violation(values), FUNNEL * norm(step))
     change = surrogate.slopes @ step
     rise = float(change[OBJECTIVE]) + (0.0 if surrogate.Q is None else float(step @ (surrogate.Q @ step)))
     repair = merit.violation(values) - merit.violation(values + change)
-    merit.adapt(state.multipliers, max(rise, float(change[OBJECTIVE])), repair, 1e-3 * norm(surrogate.gradient) or 1.0)
+    merit.adapt(state.multipliers, max(rise, float(change[OBJECTIVE])), repair, FLOOR * norm(surrogate.gradient) or 1.0)
 
     def correct(bends: Array) -> Array:
         again = subproblem.solve(jacobian, room - bends)

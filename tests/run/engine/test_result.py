@@ -39,7 +39,8 @@ def test_search_stop_becomes_status_and_advice(use_search, reason, status, advic
     result = minimize(sphere, 0)
     assert (result.status, result.success) == (status, status is Status.CONVERGED)
     assert "a detail" in result.message
-    assert advice in result.message
+    use_search(scripted([0.5], stop=Stop(reason)))
+    assert advice in minimize(sphere, 0).message
 
 
 def test_every_reason_has_a_status():

@@ -69,9 +69,9 @@ class TestAnotherProcessor:
 
     def test_a_tighter_tolerance_goes_on(self, tmp_path):
         options = {"checkpoint": tmp_path / "run.db", "seed": 0, "restarts": False}
-        earlier = minimize(rosenbrock, [0, 0], xtol=1e-2, ftol=1e-2, **options)
+        earlier = minimize(rosenbrock, [-1, 1], xtol=1e-2, ftol=1e-2, **options)
         with warnings.catch_warnings(action="ignore"):
-            assert minimize(rosenbrock, [0, 0], **options).fun < 1e-3 * earlier.fun
+            assert minimize(rosenbrock, [-1, 1], **options).fun < 1e-3 * earlier.fun
 
     @pytest.mark.parametrize("through", ["pickle", "journal"])
     @pytest.mark.filterwarnings("ignore:the search no longer proposes")

@@ -40,6 +40,7 @@ class Bundle:
         self._next: Array | None = state.centre.z  # where the next plane is wanted
         self._origin, self._length = state.centre.z, 0.01  # of the last step
         self._steepness = 0.0
+        state.merit.ceiling = math.inf
         self._noise_at, self._spoiled = 0.0, 2  # the value where the error was measured, and failed planes since
         self._idle, self._best = 0, math.inf
 
@@ -65,7 +66,9 @@ class Bundle:
         tolerance, step = self._tolerance(state), proposal.step
         if self._planes and proposal.gain + proposal.bound <= tolerance:
             if self._cap <= FLATTEST * self._steepness:
-                return Evidence.PLANES_MEET if state.feasible else self._press_harder(state)
+                if not state.feasible:
+                    return self._press_harder(state)
+                return Evidence.PLANES_MEET if self._planes[-1][1].any() else Evidence.NO_GAIN_IN_SIGHT
             self._cap = max(min(self._cap, float(np.trace(self._metric))) / RELAX, FLATTEST * self._steepness)
             self._next = None
             return Advice(self)

@@ -1,1 +1,1 @@
-"""For few variables: a full quadratic through past points. It imports no other fitter."""
+"""For few variables: a full quadratic through past points. It hands over to `secant`."""
