@@ -50,6 +50,12 @@ class RTRDFO(ng.optimizers.base.Optimizer):
         self._search: Optimizer | None = None
         self._spares_told = 0
 
+    def _num_objectives_set_callback(self) -> None:
+        """nevergrad calls this in the first `tell`, before it has recorded anything but the number."""
+        if (count := self._num_objectives) > 1:
+            self._num_objectives = 0
+            raise ValueError(f"loss: RTRDFO minimizes one objective, but got {count}; combine them into one number")
+
     def _internal_ask_candidate(self) -> Any:
         search = self._live_search()
         points = search.ask()

@@ -147,3 +147,14 @@ def test_options_are_checked_at_once():
         RTRDFO(2, model="cubic")
     with pytest.raises(TypeError, match="maxfev: is no option"):
         RTRDFO(2, maxfev=3)
+
+
+def test_several_objectives_are_refused_and_the_candidate_can_still_be_told():
+    optimizer = seeded(2, 20)
+    with pytest.raises(ValueError, match="one objective, but got 2"):
+        optimizer.tell(ng.p.MultiobjectiveReference(), [5.0, 5.0])
+    candidate = optimizer.ask()
+    with pytest.raises(ValueError, match="one objective, but got 3"):
+        optimizer.tell(candidate, np.ones(3))
+    optimizer.tell(candidate, [2.0])
+    assert (optimizer.num_tell, optimizer.recommend().loss) == (1, 2)

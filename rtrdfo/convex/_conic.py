@@ -41,6 +41,12 @@ def _column_length(A: Matrix) -> float:
     return float(np.linalg.norm(A.data if sparse.issparse(A) else A)) / math.sqrt(A.shape[1]) or 1.0
 
 
+def _holds(node: Any, kind: type) -> bool:
+    """Also inside an indicator or a partly solved problem, whose arguments are constraints."""
+    parts = node if isinstance(node, list | tuple) else getattr(node, "args", ())
+    return isinstance(node, kind) or any(_holds(part, kind) for part in parts)
+
+
 class ConvexSet:
     """The vectors that meet a restriction, to be multiplied by A or by a sketch of it."""
 
@@ -62,6 +68,8 @@ class ConvexSet:
             integral = any(v.attributes["integer"] or v.attributes["boolean"] for v in constraint.variables())
             if integral or not constraint.is_dcp():
                 raise ValueError(f"restriction: item {index} is not convex by cvxpy's rules: {constraint!s:.80}")
+            if _holds(constraint, cvxpy.FiniteSet):  # it passes those rules, and Clarabel then drops its integers
+                raise ValueError(f"restriction: item {index} has a FiniteSet, which is not convex; give a range")
 
     def closest(self, A: Matrix, b: Array, scale: float) -> Closest:
         """Minimize ``|Ax - b|``, to an accuracy relative to `scale`."""

@@ -253,6 +253,14 @@ def test_cvxpy_is_loaded_only_for_a_restriction():
         (np.eye(2), [1, 2], lambda x: [x], TypeError, "item 0 is no cvxpy constraint"),
         (np.eye(2), [1, 2], lambda x: cp.norm(x) >= 1, ValueError, "not convex"),
         (np.eye(2), [1, 2], lambda x: x == cp.Variable(2, integer=True), ValueError, "not convex"),
+        (np.eye(2), [1, 2], lambda x: cp.FiniteSet(x, [0, 3]), ValueError, "FiniteSet.*not convex"),
+        (
+            np.eye(2),
+            [1, 2],
+            lambda x: cp.transforms.indicator([cp.FiniteSet(x, [0, 3])]) <= 0,
+            ValueError,
+            "not convex",
+        ),
         (np.eye(2), [1, 2], lambda x: [x >= 1, x <= 0], ValueError, "no point meets it"),
     ],
 )
