@@ -10,6 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from rtrdfo._signatures import signature_of
 from rtrdfo._text import hint
 from rtrdfo._types import Array
 
@@ -77,11 +78,10 @@ def _find_function(module: ModuleType, source: str, attribute: str) -> Callable[
     if not callable(found):
         raise TypeError(f"{source}:{attribute} is not a function, but {found!r:.60}")
     try:
-        inspect.signature(found).bind("x")
+        if signature := signature_of(found):
+            signature.bind("x")
     except TypeError as error:
         raise TypeError(f"{source}:{attribute} must take the point as its only argument: {error}") from None
-    except ValueError:
-        pass  # a compiled function may have no signature to check
     return found
 
 

@@ -13,11 +13,13 @@ from scipy.optimize import OptimizeResult
 from rtrdfo._checks import as_positive
 from rtrdfo._types import Seed
 from rtrdfo._warn import warn
-from rtrdfo.run.execute.drive import drive
+from rtrdfo.run.execute.drive import attach_result, drive
 from rtrdfo.run.execute.evaluator import Functions
 from rtrdfo.run.execute.workers import check_workers
 from rtrdfo.run.opening import Source, open_run
+from rtrdfo.run.problem.limits import bounds_from_scipy, constraints_from_scipy
 from rtrdfo.run.problem.settings import as_flag
+from rtrdfo.run.status import Status
 from rtrdfo.run.storage.identity import identify_code
 from rtrdfo.search.protocol import Options
 
@@ -122,6 +124,8 @@ def scipy_method(
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
     tol: float | None = None,
     maxiter: int | None = None,
     disp: bool = False,
@@ -130,7 +134,8 @@ def scipy_method(
     """For `scipy.optimize.minimize(fun, x0, method=rtrdfo.scipy_method, options={...})`.
 
     The options are those of `rtrdfo.minimize`. SciPy's `tol` sets `xtol`, `disp` sets `progress`, and `maxiter` sets
-    `maxfev`, as it does for COBYLA. Derivatives are ignored with a warning.
+    `maxfev`, as it does for COBYLA. Derivatives are ignored with a warning. As with SciPy's own methods, Ctrl-C raises
+    `KeyboardInterrupt`; the result so far is its `partial_result`.
     """
     for name, derivative in (("jac", jac), ("hess", hess), ("hessp", hessp)):
         if derivative is not None and derivative is not False:
@@ -139,4 +144,10 @@ def scipy_method(
         options.setdefault("xtol", as_positive("tol", tol, allow_zero=True))
     options.setdefault("maxfev", maxiter)
     options.setdefault("progress", bool(disp))
-    return minimize(fun, x0, args, **options)
+    options |= {"bounds": bounds_from_scipy(bounds), "constraints": constraints_from_scipy(constraints)}
+    result = minimize(fun, x0, args, **options)
+    if result.status is Status.INTERRUPTED:  # a loop such as that of basinhopping would take it for one bad start
+        interrupt = KeyboardInterrupt()
+        attach_result(interrupt, result)
+        raise interrupt
+    return result

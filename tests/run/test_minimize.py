@@ -258,3 +258,45 @@ class TestScipyMethod:
     def test_unknown_option_is_named(self):
         with pytest.raises(TypeError, match="rhobeg"):
             optimize.minimize(sphere, X0, method=rtrdfo.scipy_method, options={"rhobeg": 1})
+
+    def test_ctrl_c_stops_the_loop_around_it(self):
+        spy = Spy(fail_at=4, error=KeyboardInterrupt())
+        with pytest.raises(KeyboardInterrupt) as caught:
+            optimize.basinhopping(spy, X0, 3, minimizer_kwargs={"method": rtrdfo.scipy_method})
+        partial = caught.value.partial_result
+        assert (partial.status, partial.nfev, partial.fun) == (Status.INTERRUPTED, 3, min(spy.values))
+
+    @pytest.mark.parametrize(
+        "bounds",
+        [
+            [(None, 2)],
+            np.array([[-np.inf, 2]]),
+            [(None, np.array([2]))] * 2,
+            [(np.array(None), np.array([[2.0]])), (-np.inf, 2)],
+            np.array([[[-np.inf], [2]]] * 2),
+        ],
+    )
+    def test_bounds_are_taken_as_slsqp_takes_them(self, bounds):
+        result = optimize.minimize(sphere, [0, 0], method=rtrdfo.scipy_method, bounds=bounds, options={"maxfev": 1})
+        np.testing.assert_array_equal(result.history.bounds, [[-np.inf] * 2, [2, 2]])
+
+    @pytest.mark.parametrize("args", [np.array([3, 4]), range(3, 5), [3, 4]])
+    @pytest.mark.parametrize("fun", [lambda x, a, b: a - b, lambda x, a, b=0: a - b, lambda x, *ab: ab[0] - ab[1]])
+    def test_args_of_a_constraint_are_spread(self, fun, args):
+        given = {"constraints": {"type": "ineq", "fun": fun, "args": args}, "options": {"maxfev": 1}}
+        result = optimize.minimize(sphere, [0], method=rtrdfo.scipy_method, **given)
+        assert result.history.constraints.tolist() == [[-1]]
+
+    @pytest.mark.parametrize("fun", [lambda x, ab: ab[0] - ab[1], lambda x, a, b: a - b])
+    def test_an_array_of_args_is_given_in_the_one_way_that_fits(self, fun):
+        limit = {"type": "ineq", "fun": fun, "args": np.array([3, 4])}
+        through = optimize.minimize(sphere, [0], method=rtrdfo.scipy_method, constraints=limit, options={"maxfev": 1})
+        assert through.maxcv == minimize(sphere, [0], constraints=limit, maxfev=1).maxcv == 1
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="needs annotations that are evaluated late")
+def test_callback_may_be_annotated_with_a_name_that_is_not_imported(simple_search):
+    def callback(intermediate_result: Unknown) -> None:  # noqa: F821
+        raise StopIteration if intermediate_result.nfev else ValueError
+
+    assert minimize(sphere, X0, callback=callback).status is Status.CALLBACK

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import sys
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from rtrdfo._signatures import signature_of
 from rtrdfo._types import Array
 from rtrdfo.run.engine.record import Best
 from rtrdfo.run.problem.settings import UNLIMITED
@@ -25,10 +25,8 @@ class Callback:
         if not callable(function):
             raise TypeError(f"callback: expected a function, got {function!r:.80}")
         self.function = function
-        try:
-            self._takes_result = set(inspect.signature(function).parameters) == {"intermediate_result"}
-        except ValueError:  # some built-in functions have no signature
-            self._takes_result = False
+        signature = signature_of(function)
+        self._takes_result = signature is not None and set(signature.parameters) == {"intermediate_result"}
 
     def wants_to_stop(self, x: Array, **facts: Any) -> bool:
         try:

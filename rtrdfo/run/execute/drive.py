@@ -48,7 +48,7 @@ def drive(run: Run, evaluate: Evaluator, workers: Any = None, *, vectorized: boo
         run.halt = Status.INTERRUPTED
     except BaseException as error:
         run.halt = Status.ERROR
-        _attach_result(error, run)
+        attach_result(error, summarize(run))
         raise
     return summarize(run)
 
@@ -143,8 +143,8 @@ def _round_is_unfinished(run: Run) -> bool:
     return best.batch == run.batch and run.waiting[0] // run.width <= best.place // run.width
 
 
-def _attach_result(error: BaseException, run: Run) -> None:
+def attach_result(error: BaseException, result: OptimizeResult) -> None:
     with suppress(AttributeError):  # an exception can be frozen
-        error.partial_result = summarize(run)  # type: ignore[attr-defined]
-        if run.nfev:
-            error.add_note(f"rtrdfo: this exception's .partial_result holds the {run.nfev} evaluations made so far")
+        error.partial_result = result  # type: ignore[attr-defined]
+        if result.nfev:
+            error.add_note(f"rtrdfo: this exception's .partial_result holds the {result.nfev} evaluations made so far")

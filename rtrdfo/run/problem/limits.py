@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from rtrdfo._checks import as_matrix, as_vector
 from rtrdfo._matrices import stack
+from rtrdfo._signatures import can_take
 from rtrdfo._types import Array, Matrix
 from rtrdfo._warn import warn
 
@@ -45,7 +46,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     pairs = list(bounds)
     hint = "give one (low, high) pair for each variable, or Bounds(low, high) for all"
     for i, pair in enumerate(pairs):
-        if not isinstance(pair, tuple | list | np.ndarray) or getattr(pair, "ndim", 1) != 1 or len(pair) != 2:
+        if not isinstance(pair, tuple | list | np.ndarray) or not getattr(pair, "ndim", 1) or len(pair) != 2:
             raise ValueError(f"bounds[{i}] is {pair!r:.80}; {hint}")
     if len(pairs) != n:
         raise ValueError(f"bounds: has length {len(pairs)}, but x0 has length {n}; {hint}")
@@ -53,11 +54,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
 
 
 def read_constraints(constraints: Any, n: int) -> tuple[list[Linear], list[Nonlinear]]:
-    if constraints is None:
-        constraints = ()
-    elif isinstance(constraints, Mapping | str) or not isinstance(constraints, Iterable):
-        constraints = [constraints]
-    read = [_read_constraint(constraint, position, n) for position, constraint in enumerate(constraints)]
+    read = [_read_constraint(constraint, position, n) for position, constraint in enumerate(_listed(constraints))]
     return [c for c in read if isinstance(c, Linear)], [c for c in read if isinstance(c, Nonlinear)]
 
 
@@ -97,8 +94,38 @@ def _read_dict(constraint: Mapping[str, Any], position: int) -> Nonlinear:
     if not callable(fun):
         raise TypeError(f"{name}['fun']: expected a function, got {fun!r:.80}")
     args = constraint.get("args", ())
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    return Nonlinear(position, fun, args, np.zeros(1), np.full(1, upper))
+    if not isinstance(args, tuple | list) and (can_take(fun, 2) or not _can_spread(fun, args)):
+        args = (args,)
+    return Nonlinear(position, fun, tuple(args), np.zeros(1), np.full(1, upper))
+
+
+def _can_spread(fun: Callable[..., Any], args: Any) -> bool:
+    """Whether `fun(x, *args)` can be called."""
+    is_sequence = isinstance(args, Collection) and not isinstance(args, str | Mapping) and getattr(args, "ndim", 1)
+    return bool(is_sequence) and can_take(fun, 1 + len(args))
+
+
+def bounds_from_scipy(bounds: Any) -> Any:
+    """SciPy's methods take one pair for all variables. In a call of our own, that is more likely a mistake."""
+    if isinstance(bounds, str) or not isinstance(bounds, Iterable):
+        return bounds
+    pairs = list(bounds)
+    return Bounds(*read_bounds(pairs, 1)) if len(pairs) == 1 else pairs
+
+
+def constraints_from_scipy(constraints: Any) -> list[Any]:
+    """SciPy's methods spread any sequence of `args`, also where the function could take it as one argument."""
+    listed = _listed(constraints)
+    for position, each in enumerate(listed):
+        if isinstance(each, Mapping) and callable(each.get("fun")) and _can_spread(each["fun"], each.get("args")):
+            listed[position] = {**each, "args": tuple(each["args"])}
+    return listed
+
+
+def _listed(constraints: Any) -> list[Any]:
+    if isinstance(constraints, Iterable) and not isinstance(constraints, Mapping | str):
+        return list(constraints)
+    return [] if constraints is None else [constraints]
 
 
 def read_limits(name: str, lower: Any, upper: Any, size: int | None = None) -> tuple[Array, Array]:
@@ -119,6 +146,12 @@ def read_limits(name: str, lower: Any, upper: Any, size: int | None = None) -> t
 
 
 def _without_none(limit: Any, missing: float) -> Any:
-    if isinstance(limit, list | tuple) or (isinstance(limit, np.ndarray) and limit.dtype == object):
-        return [missing if entry is None else entry for entry in limit]
-    return missing if limit is None else limit
+    if isinstance(limit, list | tuple) or (isinstance(limit, np.ndarray) and limit.dtype == object and limit.ndim):
+        return [_as_entry(entry, missing) for entry in limit]
+    return _as_entry(limit, missing)
+
+
+def _as_entry(entry: Any, missing: float) -> Any:
+    if isinstance(entry, np.ndarray) and entry.size == 1:
+        entry = entry.item()
+    return missing if entry is None else entry
