@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import os
+import shutil
 import sqlite3
+import tempfile
+import time
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path, PurePath
 from typing import Any
+from urllib.parse import quote
 
+from rtrdfo._warn import warn
 from rtrdfo.run.storage import format1
 from rtrdfo.run.storage.encoding import FORMAT, Tables
+from rtrdfo.run.storage.locks import LockHeldError, WriterLock, sqlite_can_lock
 
 APPLICATION_ID = int.from_bytes(b"rtrd")
 TABLES = {1: format1.TABLES, 2: ("notes", "evaluations", "plans", "iterations", "pending", "spares")}
 UNORDERED = ("pending", "spares")  # their numbers may have gaps
 PATIENCE = 60.0  # seconds that the writer and a reader wait for each other
+_LOCK_ERRORS = ("BUSY", "LOCK")  # how the names of SQLite's errors about locks end
+_LOCK_ADVICE = "another program holds it, or the locks of its file system are faulty; close that, or use another disk"
+_DISK_ADVICE = "check that the disk is not full and the path is a writable file"
 
 
 class CheckpointError(OSError, ValueError):
@@ -28,24 +38,23 @@ class Store:
     def __init__(self, path: Path, *, write: bool) -> None:
         self.path = path
         self.format = 0  # of the file as it was read; 0 for a new one
-        self._lock: sqlite3.Connection | None = None
-        self._lock_path = Path(f"{path.resolve()}-lock")
         if not (path.parent if write else path).exists():
             raise CheckpointError(f"checkpoint {path}: {'its directory' if write else 'the file'} does not exist")
-        with self._explained():
-            # A reader too needs write access where it can get it, to roll back what a killed writer left half done.
-            address = f"{path.resolve().as_uri()}?mode={'rwc' if write else 'rw'}"
-            self._db = sqlite3.connect(address, PATIENCE, isolation_level=None, check_same_thread=False, uri=True)
-        try:
-            with self._explained():
-                self._db.execute("PRAGMA trusted_schema = OFF")
-                if write:
-                    self._take_lock()
-                else:
-                    self._db.execute("PRAGMA query_only = ON")
-        except BaseException:
-            self.close()
-            raise
+        with ExitStack() as resources, self._explained():
+            self._file = path.resolve()
+            if write:
+                self._take_lock(resources)
+            has_locks = sqlite_can_lock(path)
+            if not (has_locks or write):
+                self._file = self._copy_to(Path(resources.enter_context(tempfile.TemporaryDirectory())))
+            where = address(self._file, create=write, lock=has_locks)
+            self._db = sqlite3.connect(where, timeout=PATIENCE, isolation_level=None, check_same_thread=False, uri=True)
+            resources.callback(self._db.close)
+            self._db.execute("PRAGMA trusted_schema = OFF")
+            self._db.execute("PRAGMA fullfsync = ON")  # on macOS, a plain fsync stops at the disk's cache
+            if not write:
+                self._db.execute("PRAGMA query_only = ON")
+            self._resources = resources.pop_all()
 
     def read(self) -> Tables | None:
         """The rows of every table as of one moment, or None if the file is new. It sets `format`."""
@@ -53,7 +62,7 @@ class Store:
             self._version = self._ask("data_version")
             schema = [sql for (sql,) in self._db.execute("SELECT sql FROM sqlite_master")]
             # SQLite takes a file of one byte for an empty database.
-            if not schema and not self._ask("application_id") and self.path.stat().st_size == 0:
+            if not schema and not self._ask("application_id") and self._file.stat().st_size == 0:
                 return None
             self._check_format(schema)
             return {table: self._rows(table) for table in TABLES[self.format] if table != "spares"}
@@ -64,7 +73,8 @@ class Store:
 
         With `sync` that holds for a crash of the machine too, at the cost of waiting for the disk.
         """
-        with self._transaction(f"PRAGMA synchronous = {'FULL' if sync else 'OFF'}", "BEGIN IMMEDIATE"):
+        # A commit ends by deleting the rollback journal. Only EXTRA waits for that, so that no power cut can undo it.
+        with self._transaction(f"PRAGMA synchronous = {'EXTRA' if sync else 'OFF'}", "BEGIN IMMEDIATE"):
             if self._ask("data_version") != self._version:  # on a file system that ignores locks
                 raise CheckpointError(f"checkpoint {self.path} was changed by another run; give each run its own")
             yield
@@ -89,12 +99,7 @@ class Store:
         self._db.execute(f"DELETE FROM {table} WHERE number >= ?", (length,))
 
     def close(self) -> None:
-        self._db.close()
-        if self._lock:
-            with suppress(OSError):  # Windows keeps an open file, which does no harm
-                self._lock_path.unlink()
-            self._lock.close()
-            self._lock = None
+        self._resources.close()
 
     def damaged(self, how: str) -> CheckpointError:
         return CheckpointError(
@@ -102,20 +107,32 @@ class Store:
             "restore a copy, get its sound rows back with `rtrdfo recover`, or give another path"
         )
 
-    def _take_lock(self) -> None:
-        """Lock a second, empty database: that shuts out no reader, works on every system, and ends with the process."""
-        lock = sqlite3.connect(self._lock_path, timeout=0, isolation_level=None, check_same_thread=False)
+    def _take_lock(self, resources: ExitStack) -> None:
         try:
-            lock.execute("PRAGMA journal_mode = OFF")
-            lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.Error as error:
-            lock.close()
-            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
-                raise
+            lock = WriterLock(self.path)
+        except LockHeldError:
             raise CheckpointError(
                 f"checkpoint {self.path} is in use by another run; wait for that to end, or give another path"
             ) from None
-        self._lock = lock
+        resources.callback(lock.release)
+        if not lock.is_held:
+            warn(f"checkpoint {self.path} is on a file system without locks; take care that no second run opens it")
+
+    def _copy_to(self, folder: Path) -> Path:
+        """Without locks, a reader would take a write in progress for one that was cut short, and undo it."""
+        copy, deadline = folder / "copy", time.monotonic() + PATIENCE
+        while time.monotonic() < deadline:
+            before = _stamp(self._file)
+            shutil.copyfile(self._file, copy)
+            Path(f"{copy}-journal").unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                shutil.copyfile(f"{self._file}-journal", f"{copy}-journal")
+            if _stamp(self._file) == before:
+                return copy
+        raise CheckpointError(
+            f"checkpoint {self.path} is on a file system without locks, and changes too often to be copied; "
+            "read it when its run has ended"
+        )
 
     def _check_format(self, schema: list[str]) -> None:
         if self._ask("application_id") != APPLICATION_ID:
@@ -161,12 +178,36 @@ class Store:
             # An error without a code is Python's own, about text that is not UTF-8.
             if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) == sqlite3.SQLITE_ERROR:
                 raise self.damaged(str(error)) from error
-            raise CheckpointError(
-                f"checkpoint {self.path} cannot be used: {error}. What it has recorded is safe; "
-                "check that the disk is not full and the path is a writable file, and repeat the call"
-            ) from error
+            advice = _LOCK_ADVICE if error.sqlite_errorname.endswith(_LOCK_ERRORS) else _DISK_ADVICE
+            raise self._unusable(error, advice) from error
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             raise self.damaged(str(error)) from error
+        except OSError as error:
+            if isinstance(error, CheckpointError):
+                raise
+            raise self._unusable(error, _DISK_ADVICE) from error
+
+    def _unusable(self, cause: Exception, advice: str) -> CheckpointError:
+        return CheckpointError(
+            f"checkpoint {self.path} cannot be used: {cause}. What it has recorded is safe; "
+            f"{advice}, and repeat the call"
+        )
+
+
+def address(path: PurePath, *, create: bool, lock: bool) -> str:
+    """The separators are escaped too, or SQLite would take the server of a Windows share for a host, and refuse it."""
+    # A reader too needs write access where it can get it, to roll back what a killed writer left half done.
+    options = "mode=rwc" if create else "mode=rw"
+    if not lock:
+        options += "&vfs=unix-none"  # with nolock=1, SQLite would still ask about locks before it rolls back
+    return f"file:{quote(os.fsencode(path), safe='')}?{options}"
+
+
+def _stamp(path: Path) -> tuple[int, int, bytes]:
+    """Changes with each commit, which SQLite counts in the header."""
+    with path.open("rb") as file:
+        status = os.fstat(file.fileno())
+        return status.st_size, status.st_mtime_ns, file.read(100)
 
 
 def checksum(version: int, table: str, number: int, data: bytes) -> int:

@@ -161,6 +161,7 @@ def test_only_cheap_values_do_not_wait_for_the_disk(path, monkeypatch, simple_se
     run(path, spy, maxfev=8)
     finish(Optimizer(X0, checkpoint=path, maxfev=10))
     assert statements.count("PRAGMA synchronous = OFF") == unsynced
+    assert {each.split()[-1] for each in statements if "synchronous" in each} - {"OFF"} == {"EXTRA"}
 
 
 class TestDeparture:
@@ -302,7 +303,7 @@ class TestRefusals:
         assert len(read_history(path)) == 20
 
     def test_second_writer_where_locks_do_not_work(self, path, monkeypatch):
-        monkeypatch.setattr(Store, "_take_lock", lambda store: None)
+        monkeypatch.setattr(Store, "_take_lock", lambda *_: None)
         first = Optimizer(X0, checkpoint=path, seed=0)
         first.tell(first.ask(), [rosenbrock(X0)])
         expected = run(path)
