@@ -33,6 +33,8 @@ class RTRDFO(ng.optimizers.base.Optimizer):
     `rtrdfo.minimize`.
     """
 
+    _num_objectives: int
+
     def __init__(self, parametrization: Any, budget: int | None = None, num_workers: int = 1, **options: Any) -> None:
         super().__init__(parametrization, budget=budget, num_workers=num_workers)
         traits = ng.p.helpers.analyze(self.parametrization)

@@ -8,12 +8,14 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from rtrdfo._checks import as_count, as_vector
+from rtrdfo._sizes import check_length
 from rtrdfo._types import Array
 from rtrdfo.run.internal import Nonlinear, read_bounds, read_constraints
 
 Objective: TypeAlias = Callable[[Array], float]
 
 FEASIBLE = 1e-6  # the largest violation of a bound or constraint at which a point still counts
+MOST_ENTRIES = 10**9  # of a dense matrix in a case, which then takes 8 GB
 
 
 class Case:
@@ -38,6 +40,7 @@ class Case:
         for name, function in (("fun", fun), ("true_fun", true_fun or fun)):
             if not callable(function):
                 raise TypeError(f"{name}: expected a function, got {function!r:.80}")
+        check_length("x0", x0)
         start = as_vector("x0", x0)
         if not start.size:
             raise ValueError("x0: is empty; give a start for at least one variable")
@@ -67,9 +70,17 @@ class Case:
         return float(np.max(excesses))
 
 
+def check_matrix(rows: int, columns: int) -> None:
+    """For a dense matrix that is about to be built."""
+    if rows * columns > MOST_ENTRIES:
+        raise ValueError(f"a dense matrix of {rows:,} by {columns:,} is over the limit of {MOST_ENTRIES:,} entries")
+
+
 def _as_scipy_objects(constraints: Any, n: int) -> list[LinearConstraint | NonlinearConstraint]:
     """Checked, and in the one form that all solvers take. COBYQA takes no sparse matrix."""
     linear, nonlinear = read_constraints(constraints, n)
+    for each in linear:
+        check_matrix(*each.rows.shape)
     dense = (c._replace(rows=c.rows.toarray()) if sparse.issparse(c.rows) else c for c in linear)
     return [*(LinearConstraint(c.rows, c.lower, c.upper) for c in dense), *map(_as_scipy_object, nonlinear)]
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
 from rtrdfo._types import Array
-from rtrdfo.bench.case import Case, Objective
+from rtrdfo.bench.case import Case, Objective, check_matrix
 from rtrdfo.bench.functions import CLASSICS
 
 Form: TypeAlias = Literal["sparse", "rotated"]
@@ -62,6 +62,7 @@ def walled(name: str, n: int, walls: Walls, budget: int, seed: int) -> Case:
     if walls == "simplex":
         fixed_sum = LinearConstraint(np.ones((1, n)), x0.sum(), x0.sum())
         return Case(fun, x0, budget=budget, bounds=Bounds(0, np.inf), constraints=[fixed_sum])
+    check_matrix(n // 2, n)
     normals = rng.standard_normal((n // 2, n)) / math.sqrt(n)
     room = rng.exponential(0.2, len(normals))
     return Case(fun, x0, budget=budget, constraints=[LinearConstraint(normals, ub=normals @ x0 + room)])
@@ -94,4 +95,5 @@ def _rotation(n: int, rng: np.random.Generator) -> Callable[[Array], Array]:
 
 
 def _orthonormal(rows: int, columns: int, rng: np.random.Generator) -> Array:
+    check_matrix(rows, columns)
     return np.linalg.qr(rng.standard_normal((rows, columns))).Q

@@ -11,6 +11,8 @@ from rtrdfo.bench.suites import FAMILIES, SUITES, Suite, family_suite
 from rtrdfo.bench.trial import Job
 from rtrdfo.bench.user import suite_from_file
 
+MOST_RUNS = 10_000_000  # each has a process of its own, so that these would take weeks
+
 
 class Plan(NamedTuple):
     jobs: list[Job]
@@ -28,13 +30,16 @@ def make_plan(
     suites = _find_suites(suite_names)
     cases = _select(suites, patterns)
     chosen = {solver.name: solver for solver in map(find_solver, solver_names)}
+    solvers = {suite.name: list(chosen.values()) or _installed_defaults(suite) for suite in suites}
+    count = sum(len(cases[suite.name]) * (seeds or suite.seeds) * len(solvers[suite.name]) for suite in suites)
+    if count > MOST_RUNS:
+        raise ValueError(f"{count:,} runs are over the limit of {MOST_RUNS:,}; ask for fewer seeds, cases or solvers")
     jobs = [
         Job(suite, case, seed, solver, per_variable)
         for suite in suites
-        for solvers in [list(chosen.values()) or _installed_defaults(suite)]
         for case in cases[suite.name]
         for seed in range(1, (seeds or suite.seeds) + 1)
-        for solver in solvers
+        for solver in solvers[suite.name]
     ]
     defaults = () if chosen else dict.fromkeys(peer for suite in suites for peer in suite.peers)
     missing = [peer for peer in defaults if not is_installed(SOLVERS[peer].modules)]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from rtrdfo._types import Array
-from rtrdfo.bench.case import Case
+from rtrdfo.bench.case import Case, check_matrix
 
 # Problems of 2 to 12 variables from the different families of S2MPJ, the Python translation of CUTEst.
 CUTEST_UNCONSTRAINED = (
@@ -68,6 +68,7 @@ def nevergrad(name: str, n: int, budget: int, seed: int) -> Case:
     """One of nevergrad's artificial functions, translated and rotated as in its own benchmarks."""
     from nevergrad.functions import ArtificialFunction
 
+    check_matrix(n, n)
     function = ArtificialFunction(name, block_dimension=n, rotation=True)
     function.transform_var.random_state = np.random.RandomState([seed, *name.encode()])
     return Case(function.noisy_function, np.zeros(n), budget=budget)

@@ -8,8 +8,11 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
+from rtrdfo._files import GIBIBYTE, read_bytes, replacing
+
 FILE_NAME = "results.jsonl"
 VERSION = 1
+MAX_BYTES = GIBIBYTE  # as Python's objects, the runs take several times their size in the file
 CHECKPOINTS = (0.1, 0.25, 0.5, 1.0)  # shares of the budget at which a trace is exact, and scored
 
 Status: TypeAlias = Literal["returned", "budget", "timeout", "error", "crash", "unsupported"]
@@ -94,7 +97,7 @@ def _chosen(kind: str, wanted: Iterable[str], present: list[str]) -> list[str]:
 
 
 def _read(file: Path) -> Results:
-    lines = _decode(file, file.read_bytes()).split("\n")
+    lines = _decode(file, read_bytes(file, MAX_BYTES)).split("\n")
     _check_header(file, lines[0])
     runs: dict[Key, Run] = {}
     environments = []
@@ -145,7 +148,7 @@ class Ledger:
             self._append({"forget": key._asdict()})
 
     def _append(self, record: dict[str, Any]) -> None:
-        with self.path.open("ab", buffering=0) as file:
+        with self.path.open("ab") as file:  # unbuffered, it would take half a line for success on a full disk
             file.write(json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n")
 
     def _mend(self) -> None:
@@ -156,9 +159,8 @@ class Ledger:
             lines.append(tail)
         mended = "".join(f"{line}\n" for line in lines).encode()
         if mended != content:
-            draft = self.path.with_name(f"{self.path.name}.new")
-            draft.write_bytes(mended)
-            draft.replace(self.path)
+            with replacing(self.path, "wb") as file:
+                file.write(mended)
 
 
 def _decode(file: Path, content: bytes) -> str:

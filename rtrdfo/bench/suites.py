@@ -6,6 +6,7 @@ from functools import partial
 from itertools import cycle, product
 from typing import NamedTuple, TypeAlias, get_args
 
+from rtrdfo._sizes import MOST_VARIABLES
 from rtrdfo.bench import families, public
 from rtrdfo.bench.case import Case
 from rtrdfo.bench.extra import require
@@ -75,6 +76,8 @@ def family_suite(family: str, choice: str) -> Suite:
     for item in items:
         if not (item.isdecimal() and FAMILIES[family].has(int(item))):
             raise ValueError(f"suite {name}: the size {item!r} is not among {FAMILIES[family].allowed}")
+        if int(item) > MOST_VARIABLES:
+            raise ValueError(f"suite {name}: {int(item):,} variables are over the limit of {MOST_VARIABLES:,}")
     return _sized(name, family, *sorted(set(map(int, items))))
 
 

@@ -10,15 +10,17 @@ from importlib.util import module_from_spec, spec_from_loader
 from pathlib import Path
 from typing import Any
 
+from rtrdfo._files import MEBIBYTE, read_bytes
 from rtrdfo.bench.case import Case
 from rtrdfo.bench.suites import Suite, peers_of
 
+MAX_BYTES = 256 * MEBIBYTE
 _EXAMPLE = 'CASES = {"name": rtrdfo.bench.Case(fun, x0)}'
 
 
 def suite_from_file(path: Path) -> Suite:
     """Builds every case once, so that a mistake shows before the first run."""
-    content = path.read_bytes()
+    content = read_bytes(path, MAX_BYTES)
     builders = {name: partial(_build, path.resolve(), name) for name in _entries(path.resolve())}
     cases = [build(1) for build in builders.values()]
     digest = hashlib.sha256(b"\n".join(content.splitlines())).hexdigest()[:12]

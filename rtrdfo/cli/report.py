@@ -6,9 +6,11 @@ from typing import Annotated
 
 import typer
 
+from rtrdfo._files import GIBIBYTE, check_size
 from rtrdfo.cli.bench import split_names
 from rtrdfo.cli.exits import bad_input, fail
 
+MAX_CHECKPOINT_BYTES = 4 * GIBIBYTE  # all of it is read into memory
 _SQLITE_MARK = b"SQLite format 3"
 
 
@@ -41,6 +43,7 @@ def report(
         if _is_checkpoint(source):
             if suite or solver:
                 fail(f"--suite and --solver choose among the runs of a benchmark, but {source} holds a single run")
+            check_size(source, MAX_CHECKPOINT_BYTES, "with enough memory, rtrdfo.read_history can still open it")
             page = write_run_report(read_history(source), source.name, out, extensions)
         else:
             results = load(source, suites=suite or (), solvers=split_names(solver))

@@ -4,7 +4,8 @@ import io
 import re
 from pathlib import Path
 
-from rtrdfo.external.text import MEBIBYTE, encoding_of, parse_number
+from rtrdfo._files import MEBIBYTE
+from rtrdfo.external.text import encoding_of, parse_number
 
 MAX_TAIL_BYTES = 4 * MEBIBYTE  # logs can be of any size; this holds the last 100,000 numbers
 _WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([edED][+-]?\d+)?")

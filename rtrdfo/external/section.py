@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
+from rtrdfo._files import MEBIBYTE
 from rtrdfo._text import hint
-from rtrdfo.external.text import MEBIBYTE, read_text
+from rtrdfo.external.text import read_text
 
 MAX_BYTES = 8 * MEBIBYTE  # room for 100,000 variables, and some seconds of parsing
 

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtrdfo._files import MEBIBYTE
 from rtrdfo._text import FORMULA_STARTS, hint
 from rtrdfo._types import Array
-from rtrdfo.external.text import MEBIBYTE, Names, parse_number, read_text, tidy
+from rtrdfo.external.text import Names, parse_number, read_text, tidy
 
 MAX_BYTES = 64 * MEBIBYTE  # about three million numbers at full precision
 MAX_LINES = 250_000  # room for 100,000 rows with a blank line after each

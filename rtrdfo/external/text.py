@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-MEBIBYTE = 2**20
+from rtrdfo._files import read_bytes
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -19,10 +19,7 @@ _FENCED = re.compile(r"```\w*(\n.*\n)```", re.DOTALL)  # as copied from a page o
 
 def read_text(path: Path, max_bytes: int, errors: str = "strict") -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, with every line ending as a line feed. `errors` is as for `open`."""
-    with path.open("rb") as file:
-        content = file.read(max_bytes + 1)
-    if len(content) > max_bytes:
-        raise ValueError(f"{path}: the file is over the limit of {max_bytes // MEBIBYTE} MiB")
+    content = read_bytes(path, max_bytes)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path}: this is a workbook or an archive, not text; save it as CSV")
     encoding = encoding_of(content)

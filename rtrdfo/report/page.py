@@ -13,6 +13,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from rtrdfo._files import replacing
 from rtrdfo._text import as_cell
 
 # Text stays text: a browser finds a font for any script, and publishers refuse the Type 3 fonts of the default PDF.
@@ -61,13 +62,14 @@ class Page:
         stem = self._unused_stem(name)
         for extension in self._formats:
             content = svg if extension == "svg" else _rendered(figure, extension)
-            (self._folder / f"{stem}.{extension}").write_bytes(content)
+            with replacing(self._folder / f"{stem}.{extension}", "wb") as file:
+                file.write(content)
         image = f'<img alt="{escape(name)}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
         self._blocks.append(f"<figure>{image}{_tag('figcaption', caption)}</figure>")
 
     def spreadsheet(self, file_name: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         """Saves a CSV file beside the page, in which no text can be taken for a formula."""
-        with (self._folder / file_name).open("w", encoding="utf-8", errors="replace", newline="") as file:
+        with replacing(self._folder / file_name, encoding="utf-8", errors="replace", newline="") as file:
             writer = csv.writer(file)
             writer.writerow(columns)
             writer.writerows([as_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
@@ -81,7 +83,8 @@ class Page:
         ]
         lines = ["<!DOCTYPE html>", '<html lang="en">', "<head>", *head, "</head>", "<body>", *self._blocks]
         path = self._folder / "index.html"
-        path.write_text("\n".join([*lines, "</body>", "</html>", ""]), encoding="utf-8", errors="replace")
+        with replacing(path, encoding="utf-8", errors="replace") as file:
+            file.write("\n".join([*lines, "</body>", "</html>", ""]))
         return path
 
     def _unused_stem(self, name: str) -> str:

@@ -7,11 +7,11 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rtrdfo._files import replacing
 from rtrdfo._text import as_cell
 from rtrdfo._types import Array, Mask
 from rtrdfo.run.problem.outputs import entry_names
@@ -95,7 +95,7 @@ class History:
         taken = {heading.casefold() for heading in header}
         for name, values in self.outputs.items():
             header += entry_names(output_heading(name, taken), values.shape[1:])
-        with Path(path).open("w", encoding="utf-8", newline="") as file:
+        with replacing(path, encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
             writer.writerow(map(as_cell, header))
             writer.writerows(map(self._cells, range(len(self))))

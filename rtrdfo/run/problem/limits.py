@@ -101,8 +101,8 @@ def _read_dict(constraint: Mapping[str, Any], position: int) -> Nonlinear:
 
 def _can_spread(fun: Callable[..., Any], args: Any) -> bool:
     """Whether `fun(x, *args)` can be called."""
-    is_sequence = isinstance(args, Collection) and not isinstance(args, str | Mapping) and getattr(args, "ndim", 1)
-    return bool(is_sequence) and can_take(fun, 1 + len(args))
+    is_sequence = isinstance(args, Collection) and not isinstance(args, str | Mapping)
+    return is_sequence and getattr(args, "ndim", 1) > 0 and can_take(fun, 1 + len(args))
 
 
 def bounds_from_scipy(bounds: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rtrdfo._checks import as_count, as_positive, as_vector
+from rtrdfo._sizes import check_length
 from rtrdfo._types import Array, Seed
 from rtrdfo.projections import FAMILIES
 from rtrdfo.run.problem.goal import Goal, read_goal
@@ -55,6 +56,7 @@ def check_settings(
     constraint_names: Sequence[str] | None = None,
     **options: Any,
 ) -> Settings:
+    check_length("x0", x0)
     start = as_vector("x0", x0).copy()
     n = start.size
     if not n:
