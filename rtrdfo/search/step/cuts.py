@@ -15,7 +15,7 @@ EQUALITY = 5  # DAQP's flag for such a row
 
 
 def solve_cuts(slopes: Array, offsets: Array, Q: Array, state: State) -> Proposal:
-    """Minimize ``max(offsets + slopes @ s) + s @ Q @ s``. The bound comes from the multipliers, whatever their error."""
+    """Minimize ``max(offsets + slopes @ s) + s @ Q @ s``. The bound is by duality, and holds whatever the error."""
     region, z, n = state.region, state.centre.z, state.region.n
     values, vectors = np.linalg.eigh(2 * Q)
     root = vectors / np.sqrt(np.maximum(values, 1e-15 * values[-1]))
