@@ -2,18 +2,21 @@
 
 import os
 import signal
-import sys
 import time
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from pathlib import Path
-from subprocess import DEVNULL, PIPE, Popen, TimeoutExpired
+from subprocess import Popen, TimeoutExpired
 from threading import Event
+from typing import BinaryIO
 
-from rtrdfo.external import reaper
+from rtrdfo._files import GIBIBYTE, MEBIBYTE, in_units
+from rtrdfo._reaper import Reaper, end_sessions, has_group
 
 STDOUT_FILE, STDERR_FILE = "stdout.txt", "stderr.txt"
+MAX_OUTPUT_BYTES = 2 * GIBIBYTE  # of both together; a program that prints without end would fill the disk
+_KEPT_BYTES = MEBIBYTE  # of each, from such a program
 _POLL_SECONDS = 0.05  # how late a cancellation may be noticed
 # A scheduler signals every process of a job, in any order. A shell reports the signal as 128 plus its number.
 _TERMINATED = {status for number in (signal.SIGINT, signal.SIGTERM) for status in (-number, 128 + number)}
@@ -24,18 +27,19 @@ class StartError(OSError):
     """The operating system would not start the program."""
 
 
+class LimitError(Exception):
+    """The program was ended for what the message says it did."""
+
+
 class Launcher:
-    """Runs programs, each in a process group of its own. Several threads can use it at once."""
+    """Runs programs, each in a session of its own. Several threads can use it at once."""
 
     def __init__(self) -> None:
         self._cancelled = Event()
-        self._reaper = None
-        if sys.platform != "win32":
-            script = [sys.executable, "-I", "-S", reaper.__file__]
-            self._reaper = Popen(script, bufsize=0, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True)
+        self._reaper = Reaper()
 
-    def run(self, arguments: Sequence[str], stdin: Path, directory: Path, timeout: float) -> int | None:
-        """The exit status of a program that runs in `directory`, or None if it ran out of time.
+    def run(self, arguments: Sequence[str], stdin: Path, directory: Path, timeout: float) -> int:
+        """The exit status of a program that runs in `directory`.
 
         Its output goes to files there: a pipe would block once full, and stay open while any grandchild lives.
         """
@@ -52,12 +56,13 @@ class Launcher:
                 )  # fmt: skip
             except OSError as error:
                 raise StartError(error.errno, error.strerror) from error
-        try:
-            self._tell_reaper(process.pid)
-            status = self._wait(process, timeout)
-        finally:
-            _end_group(process)
-            self._tell_reaper(-process.pid)
+            try:
+                self._reaper.watch(process.pid)
+                status = self._wait(process, timeout, (out, err))
+            finally:
+                _end(process)
+                self._reaper.forget(process.pid)
+                _cut_if_endless(out, err)
         # If this process is about to be ended too, the point is not to blame, and must not be recorded as failed.
         if status in _TERMINATED and self._cancelled.wait(_SIGNAL_LAG_SECONDS):
             raise CancelledError
@@ -68,32 +73,37 @@ class Launcher:
         self._cancelled.set()
 
     def close(self) -> None:
-        if self._reaper:
-            self._reaper.communicate()
+        self._reaper.close()
 
-    def _tell_reaper(self, group: int) -> None:
-        if self._reaper and self._reaper.stdin:
-            with suppress(BrokenPipeError):  # a run can go on without it
-                self._reaper.stdin.write(b"%d\n" % group)
-
-    def _wait(self, process: Popen[bytes], timeout: float) -> int | None:
+    def _wait(self, process: Popen[bytes], timeout: float, logs: Sequence[BinaryIO]) -> int:
         deadline = time.monotonic() + timeout
         while not self._cancelled.is_set():
             with suppress(TimeoutExpired):
-                return process.wait(_POLL_SECONDS)
+                process.wait(_POLL_SECONDS)
+            if _size(*logs) > MAX_OUTPUT_BYTES:
+                raise LimitError(f"printed more than the limit of {in_units(MAX_OUTPUT_BYTES)}")
+            if process.returncode is not None:
+                return process.returncode
             if time.monotonic() > deadline:
-                return None
+                raise LimitError(f"ran past the timeout of {timeout:g} s")
         raise CancelledError
 
 
-def _end_group(process: Popen[bytes]) -> None:
-    if sys.platform == "win32":
+def _size(*logs: BinaryIO) -> int:
+    return sum(os.fstat(log.fileno()).st_size for log in logs)
+
+
+def _cut_if_endless(*logs: BinaryIO) -> None:
+    """The directory of a failed evaluation is kept, and a run may have many."""
+    if _size(*logs) > MAX_OUTPUT_BYTES:
+        for log in logs:
+            log.truncate(min(_size(log), _KEPT_BYTES))
+
+
+def _end(process: Popen[bytes]) -> None:
+    try:
+        if has_group(process.pid):
+            end_sessions([process.pid], process.poll)
+    finally:
         process.kill()
-    else:
-        try:
-            reaper.signal_group(process.pid, signal.SIGTERM)
-            with suppress(TimeoutExpired):
-                process.wait(reaper.GRACE_SECONDS)
-        finally:
-            reaper.signal_group(process.pid, signal.SIGKILL)
-    process.wait()
+        process.wait()

@@ -14,7 +14,7 @@ from rtrdfo._types import Array
 from rtrdfo.external.command import POINT_FILE
 from rtrdfo.external.output import parse_values, read_tail
 from rtrdfo.external.problem_file import ProblemFile
-from rtrdfo.external.process import STDERR_FILE, STDOUT_FILE, Launcher, StartError
+from rtrdfo.external.process import STDERR_FILE, STDOUT_FILE, Launcher, LimitError, StartError
 
 FAILURE_FILE = "failure.txt"
 _SHOWN_LINES = 20
@@ -75,8 +75,8 @@ class Program:
         except StartError as error:
             advice = f"; {_START_ADVICE[error.errno]}" if error.errno in _START_ADVICE else ""
             raise ProgramError(f"{arguments[0]} cannot be started: {error.strerror}{advice}") from error
-        if status is None:
-            return f"ran past the timeout of {problem.timeout:g} s"
+        except LimitError as error:
+            return str(error)
         if status < 0:
             return f"was ended by signal {-status} ({signal.strsignal(-status)})"
         if status > 0:

@@ -37,7 +37,7 @@ def minimize_program(problem: ProblemFile, workdir: Path, *, keep: bool = False,
         program = Program(problem, launcher, workdir, keep=keep)
         supervisor = Supervisor(program, run.nfev, run.record.best.x if run.record.best else None)
         try:
-            with _threads(workers, launcher) as threads:
+            with _threads(workers, launcher, is_timed="maxtime" in options) as threads:
                 result = drive(run, supervisor, threads)
         finally:
             # This journal holds nothing but failures. Once the program is repaired, they must not be replayed.
@@ -78,9 +78,9 @@ def _directory(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _threads(workers: int, launcher: Launcher) -> Iterator[Executor | None]:
-    """Threads are enough, since each only waits for a process."""
-    if workers == 1:
+def _threads(workers: int, launcher: Launcher, *, is_timed: bool) -> Iterator[Executor | None]:
+    """Threads are enough, since each only waits for a process. With one, a run can give up on a program that hangs."""
+    if workers == 1 and not is_timed:
         yield None
         return
     import loky

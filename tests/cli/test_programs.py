@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 
 import rtrdfo
-from rtrdfo.external import reaper, supervisor
+from rtrdfo import _reaper
+from rtrdfo.external import supervisor
+from rtrdfo.run.execute import flight
 
 fcntl = pytest.importorskip("fcntl", reason="needs the process groups of a POSIX system")
 
@@ -133,7 +135,8 @@ else:
     assert cause in result["stderr"]
 
 
-def test_a_timeout_ends_the_whole_process_group(problem, solve, wait_until):
+def test_a_timeout_ends_the_whole_process_group(problem, solve, wait_until, monkeypatch):
+    monkeypatch.setattr(_reaper, "GRACE_SECONDS", 0.05)
     result = solve(problem(f"if True:{HANG}", top="timeout = 3"), "--maxfev", 1)
     assert (result["exit"], result["failed"]) == (3, 1)
     assert "ran past the timeout of 3 s" in result["stderr"]
@@ -141,7 +144,7 @@ def test_a_timeout_ends_the_whole_process_group(problem, solve, wait_until):
 
 
 def test_a_program_that_ignores_sigterm_is_killed(problem, solve, monkeypatch):
-    monkeypatch.setattr(reaper, "GRACE_SECONDS", 0.05)
+    monkeypatch.setattr(_reaper, "GRACE_SECONDS", 0.05)
     code = "import signal\nsignal.signal(signal.SIGTERM, signal.SIG_IGN)\ntime.sleep(600)"
     assert solve(problem(code, top="timeout = 0.5"), "--maxfev", 1)["failed"] == 1
 
@@ -150,6 +153,20 @@ def test_a_child_that_is_left_behind_neither_blocks_nor_survives(problem, solve,
     code = LOCK + "\nif child := os.fork(): note('pids', child); print(5)\nelse: time.sleep(600)"
     assert solve(problem(code), "--maxfev", 1)["fun"] == 5
     wait_until(all_ended)
+
+
+@pytest.mark.parametrize("stream", [1, 2])
+def test_a_program_that_prints_without_end_is_stopped(problem, solve, monkeypatch, stream):
+    monkeypatch.setattr("rtrdfo.external.process.MAX_OUTPUT_BYTES", 2**21)
+    result = solve(problem(f"while True: os.write({stream}, b'1\\n' * 500)"), "--maxfev", 1)
+    assert (result["failed"], "printed more than the limit of 2 MiB" in result["stderr"]) == (1, True)
+    assert max(path.stat().st_size for path in Path("problem-runs").glob("*/*")) == 2**20
+
+
+def test_a_program_that_hangs_past_maxtime_is_ended(problem, solve, monkeypatch):
+    monkeypatch.setattr(flight, "OVERTIME", 0)
+    result = solve(problem("time.sleep(600)"), "--maxtime", 0)
+    assert (result["exit"], result["status"], result["nfev"]) == (1, "maxtime", 0)
 
 
 def test_long_logs_do_not_block(problem, solve):

@@ -77,7 +77,7 @@ def _status(run: Run, feasible: bool) -> Status:
     if not run.done:
         return Status.RUNNING
     if record.best is None:
-        return Status.ALL_FAILED
+        return Status.ALL_FAILED if len(record) else Status.MAXTIME
     # The search's verdict does not cover a better point that it has yet to see.
     informed = run.settings.options.noisy or record[record.best.row].arrival < run.batch
     if verdict and verdict.stop:

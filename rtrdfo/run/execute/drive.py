@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from rtrdfo._warn import warn
-from rtrdfo.run.engine.record import Ticket
 from rtrdfo.run.engine.result import summarize
 from rtrdfo.run.engine.run import Run
-from rtrdfo.run.execute.evaluator import FAILED, Evaluation, Evaluator, unstack
-from rtrdfo.run.execute.workers import Pool, open_pool
+from rtrdfo.run.execute.evaluator import Evaluator, unstack
+from rtrdfo.run.execute.flight import Flight
+from rtrdfo.run.execute.pool import Pool
+from rtrdfo.run.execute.workers import open_pool
 from rtrdfo.run.status import Status
 
 ARRAY_MEMORY = 32 * 2**20  # bytes of points in one call of a vectorized function
-WAKE = 0.5  # seconds; on Windows, Ctrl-C cannot end a wait that has no timeout
 
 
 def drive(run: Run, evaluate: Evaluator, workers: Any = None, *, vectorized: bool = False) -> OptimizeResult:
@@ -88,47 +86,26 @@ def _evaluate_arrays(run: Run, evaluate: Evaluator, most: int) -> None:
 
 def _evaluate_on(pool: Pool, run: Run) -> None:
     """After an exception, the evaluations in flight are still awaited and recorded, since they have been paid for."""
-    flying: dict[Future[Evaluation], Ticket] = {}
-    errors: dict[Ticket, Exception] = {}
+    flight = Flight(pool, run)
     run.advance()
-    while flying or (not errors and (not run.done or _round_is_unfinished(run))):
-        for ticket in [] if errors else run.take(_vacancies(run, pool, len(flying))):
-            flying[pool.submit(run.point(ticket))] = ticket
-        for future in sorted(wait(flying, WAKE, FIRST_COMPLETED).done, key=flying.__getitem__):
-            ticket = flying.pop(future)
-            try:
-                evaluation = _collect(pool, future, run)
-                if evaluation is None:
-                    flying[pool.submit(run.point(ticket), again=True)] = ticket
-                else:
-                    run.add(*ticket, None, run.reader.read(*evaluation))
-            except Exception as error:
-                errors[ticket] = error
+    while flight or (not flight.errors and (not run.done or _round_is_unfinished(run))):
+        for ticket in run.take(_vacancies(run, flight.room)):
+            flight.start(ticket)
+        flight.advance()
         run.save()
         run.advance()
-    if errors:
-        raise errors[min(errors)]
+    if flight.errors:
+        raise flight.errors[min(flight.errors)]
 
 
-def _collect(pool: Pool, future: Future[Evaluation], run: Run) -> Evaluation | None:
-    try:
-        return pool.collect(future)
-    except pool.deaths:
-        if not run.nfev:  # the fault is more likely the function's or the workers' than the point's
-            raise
-        warn("an evaluation killed each worker that tried it, and counts as failed")
-        return FAILED
-
-
-def _vacancies(run: Run, pool: Pool, flying: int) -> int:
-    """How many more points to start now.
+def _vacancies(run: Run, free: int) -> int:
+    """How many of the free workers to give a point now.
 
     With a target, the points go in whole rounds of `width`. Otherwise the order in which they finish would decide how
     many had been started by the time that one of them reached it.
     """
     if not run.waiting or (run.done and not _round_is_unfinished(run)):
         return 0
-    free = min(pool.size, run.width) - flying
     if run.settings.target == -np.inf:
         return free
     end = (min((place for _, place in run.out), default=run.waiting[0]) // run.width + 1) * run.width

@@ -2,18 +2,21 @@
 
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+import warnings
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from contextlib import suppress
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.optimize import OptimizeWarning
 
 from rtrdfo import Status, minimize
-from tests.run.support import Spy, assert_same, rosenbrock
+from tests.run.support import Spy, assert_same, batch_of, rosenbrock
 
 X0 = np.zeros(12)
 posix = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
@@ -38,12 +41,22 @@ def dying_once(marker):
     return objective
 
 
+@pytest.fixture
+def unloadable(monkeypatch):
+    """A cached function, which is pickled by its name, in a module that only this process has."""
+    module = ModuleType("only_here")
+    exec("import functools\n@functools.lru_cache\ndef weight(): return 1.0", vars(module))
+    monkeypatch.setitem(sys.modules, "only_here", module)
+    weight = module.weight
+    return lambda x: weight()
+
+
 class Shuffler(Executor):
     """Finishes one of its tasks, at random, whenever the driver waits."""
 
     def __init__(self, seed, monkeypatch):
         self.tasks, self.most, self.rng = [], 0, np.random.default_rng(seed)
-        monkeypatch.setattr("rtrdfo.run.execute.drive.wait", self.wait)
+        monkeypatch.setattr("rtrdfo.run.execute.flight.wait", self.wait)
 
     def submit(self, function, *args):
         self.tasks.append((Future(), function, args))
@@ -105,18 +118,52 @@ def test_function_that_cannot_travel_is_explained():
         minimize(lambda x: lock.locked(), X0, workers=2)
 
 
+def test_function_that_a_process_executor_cannot_send_is_explained():
+    with ProcessPoolExecutor(1) as processes, pytest.raises(TypeError, match=r"^workers: .*top level of a module"):
+        minimize(lambda x: 1.0, X0, workers=processes)
+
+
 @posix
 class TestProcesses:
+    def test_function_that_a_worker_cannot_load_is_explained(self, unloadable):
+        with pytest.raises(TypeError, match=r"^workers: .*only_here.*a module that the workers can import"):
+            minimize(unloadable, X0, workers=2)
+
+    def test_worker_that_loky_replaces_for_its_memory_changes_nothing(self, simple_search):
+        pytest.importorskip("psutil")
+
+        def growing(x):
+            module = sys.modules["loky.process_executor"]
+            module._MEMORY_LEAK_CHECK_DELAY, module._MAX_MEMORY_LEAK_SIZE = -1, -np.inf
+            return {"f": x.sum(), "pid": os.getpid()}
+
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            history = minimize(growing, X0, objective="f", workers=2, width=1, maxfev=3).history
+        assert np.array_equal(history.fun, history.x.sum(axis=1))
+        assert len(set(history.outputs["pid"])) == 2
+
     def test_closures_work_and_a_killed_worker_changes_nothing(self, tmp_path):
         options = {"seed": 0, "maxfev": 40, "constraints": {"type": "ineq", "fun": lambda x: 1 - x}}
         result = minimize(dying_once(tmp_path / "died"), X0, workers=2, **options)
         assert (tmp_path / "died").exists()
         assert_same(result, minimize(rosenbrock, X0, width=2, **options))
 
-    def test_point_that_always_crashes_is_a_failed_evaluation(self, simple_search):
+    def test_point_that_always_crashes_is_a_failed_evaluation_and_leaves_no_program(self, simple_search, tmp_path):
+        import fcntl
+
+        def objective(x):
+            if x.any():
+                with (tmp_path / "lock").open("a") as lock:
+                    fcntl.flock(lock, fcntl.LOCK_SH)
+                    subprocess.Popen(["sleep", "600"], stdout=lock)
+                os._exit(1)
+            return 1.0
+
         with pytest.warns(OptimizeWarning, match="killed each worker"):
-            result = minimize(lambda x: os._exit(1) if x.any() else 1.0, X0, workers=2, maxfev=2)
+            result = minimize(objective, X0, workers=2, maxfev=2)
         np.testing.assert_equal(result.history.fun, [1, np.nan])
+        with (tmp_path / "lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # raises while a program holds it
 
     def test_exception_that_cannot_travel_keeps_its_text(self):
         def objective(x):
@@ -137,7 +184,7 @@ class TestProcesses:
                 raise KeyboardInterrupt
             return wait(*args)
 
-        monkeypatch.setattr("rtrdfo.run.execute.drive.wait", wait_or_interrupt)
+        monkeypatch.setattr("rtrdfo.run.execute.flight.wait", wait_or_interrupt)
         result = minimize(objective, X0, workers=2, width=1)
         assert (result.status, result.nfev) == (Status.INTERRUPTED, 1)
         with pytest.raises(ProcessLookupError):
@@ -145,7 +192,7 @@ class TestProcesses:
 
 
 @posix
-def test_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path):
+def test_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path, unloadable, use_search, monkeypatch):
     distributed = pytest.importorskip("distributed")
     place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path)}
     options = {"seed": 0, "maxfev": 30}
@@ -160,6 +207,23 @@ def test_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path):
             minimize(lambda x: 1 / 0, X0, workers=client, width=2)
         named = minimize(lambda x: {"f": x.sum(), "x": x}, X0, objective="f", workers=client, maxfev=5).history
         assert np.array_equal(named.outputs["x"], named.x)
+        with pytest.raises(TypeError, match=r"^workers: a worker cannot load"):
+            minimize(unloadable, X0, workers=client)
         assert client.submit(int).result() == 0
-    assert (tmp_path / "died").exists()
-    assert_same(result, minimize(rosenbrock, X0, width=2, **options))
+        assert (tmp_path / "died").exists()
+        assert_same(result, minimize(rosenbrock, X0, width=2, **options))
+
+        specified = cluster.worker_spec
+        with monkeypatch.context() as patch:  # as after the cluster has given up on its workers
+            patch.setattr(cluster, "workers", {})
+            patch.setattr(cluster, "scale", (sizes := []).append)
+            minimize(lambda x: 1.0, X0, workers=client, width=1, maxfev=1)
+        assert set(sizes) == {len(specified)}
+
+        def one_point(*_):
+            while True:
+                yield batch_of([X0] * 4)
+
+        use_search(one_point)
+        noisy = minimize(lambda x: np.random.default_rng().random(), X0, workers=client.get_executor(), maxfev=8)
+        assert len(set(noisy.history.fun)) == 8

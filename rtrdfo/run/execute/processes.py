@@ -1,0 +1,134 @@
+"""Worker processes of our own: the pool, and what happens in each of them."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+from rtrdfo._reaper import Reaper, end_sessions
+from rtrdfo._types import Array
+from rtrdfo.run.execute.evaluator import Evaluation, Evaluator
+from rtrdfo.run.execute.parcel import Parcel
+from rtrdfo.run.execute.pool import Pool
+
+ORPHAN_CHECK = 1.0  # seconds between a worker's checks that its parent still lives
+THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class _Worker(NamedTuple):
+    executor: Any
+    pids: list[int]  # of its one process, unless that has gone already
+
+
+class ProcessPool(Pool):
+    """Each process has an executor to itself, so that one that crashes takes only its own point along.
+
+    Each also leads a session, by which the programs that its objective runs can be found and ended.
+    """
+
+    def __init__(self, size: int, evaluate: Evaluator) -> None:
+        import cloudpickle
+        import loky
+        from loky.process_executor import TerminatedWorkerError
+
+        self.deaths = (TerminatedWorkerError,)
+        super().__init__(None, loky.cpu_count() if size == -1 else size, evaluate)
+        self._parcel = Parcel(evaluate, cloudpickle.dumps)
+        self._idle: list[Any] = []
+        self._busy: dict[Future[Evaluation], _Worker] = {}
+        # Left alone, each process would start a BLAS thread for every core.
+        is_limited = any(name in os.environ for name in THREAD_LIMITS)
+        self._env = {} if is_limited else dict.fromkeys(THREAD_LIMITS, str(max(loky.cpu_count() // self.size, 1)))
+        self._reaper = Reaper()
+
+    def submit(self, x: Array) -> Future[Evaluation]:
+        import loky
+
+        while self._idle:
+            executor = self._idle.pop()
+            try:
+                future = executor.submit(_evaluate_in_worker, x)
+                break
+            except loky.BrokenProcessPool:  # it was killed while idle
+                executor.shutdown()
+        else:
+            executor = loky.ProcessPoolExecutor(1, initializer=_start_worker, initargs=(os.getpid(),), env=self._env)
+            future = executor.submit(_evaluate_in_worker, x, self._parcel)
+        self._busy[future] = worker = _Worker(executor, list(executor._processes))
+        for pid in worker.pids:
+            self._reaper.watch(pid)
+        return future
+
+    def collect(self, future: Future[Evaluation]) -> Evaluation | None:
+        executor, pids = self._busy[future]
+        has_died = isinstance(future.exception(), self.deaths)
+        # loky replaces a process whose memory has grown by 300 MB. It measures that from the end of the first task,
+        # which must be a real evaluation, so the replacement is of no use.
+        is_replaced = future.exception() is None and future.result() is None
+        if has_died:
+            end_sessions(pids)
+        if has_died or is_replaced:
+            executor.shutdown()
+        else:
+            self._idle.append(executor)
+        del self._busy[future]
+        for pid in pids:
+            self._reaper.forget(pid)
+        return future.result()
+
+    def close(self) -> None:
+        try:
+            end_sessions([pid for worker in self._busy.values() for pid in worker.pids])
+        finally:
+            for worker in self._busy.values():
+                worker.executor.shutdown(kill_workers=True)
+            for executor in self._idle:
+                executor.shutdown()
+            self._reaper.close()
+
+
+_parcel: Parcel | None = None  # set only in a worker process, which serves one run
+
+
+def _evaluate_in_worker(x: Array, parcel: Parcel | None = None) -> Evaluation | None:
+    """None from a process that was never given the parcel."""
+    global _parcel
+    _parcel = parcel or _parcel
+    try:
+        return _parcel.evaluate(x) if _parcel else None
+    except Exception as error:
+        if _survives_pickling(error):
+            raise
+        # The parent would see only a broken pool. This way it gets the text and the traceback.
+        raise RuntimeError(f"{type(error).__qualname__} in a worker process: {error}") from error
+
+
+def _survives_pickling(error: Exception) -> bool:
+    import cloudpickle
+
+    try:
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        return False
+    return True
+
+
+def _start_worker(parent: int) -> None:
+    if sys.platform != "win32":
+        os.setsid()
+    # An interrupt that is sent to the whole job is the parent's to handle. SIG_IGN would pass on to subprocesses.
+    signal.signal(signal.SIGINT, lambda *_: None)
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+
+
+def _exit_with(parent: int) -> None:
+    """A parent that is killed cannot shut its workers down, and its reaper ends only those that are busy."""
+    while os.getppid() == parent:
+        time.sleep(ORPHAN_CHECK)
+    os._exit(1)
