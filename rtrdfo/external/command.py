@@ -1,5 +1,6 @@
 """A command line with placeholders for the point."""
 
+import difflib
 import os
 import re
 import shlex
@@ -15,6 +16,11 @@ POINT_FILE = "point.txt"
 _PLACEHOLDER = re.compile(r"\{(\{[^{}]*\}|[^{}]+)\}")  # {name}, or {{text}} for text in literal braces
 _BUILT_IN = ("file", "values", "here", "python")
 _SHELL_OPERATORS = {"|", "||", "&&", "&", ">", ">>", "<", "2>", "2>&1"}
+# A backslash that escapes nothing of a shell's is part of a path, and so are the two that begin a network path.
+_BACKSLASH = re.compile(r"""(?P<kept>(?<![^\s"=])\\\\(?=\w)|\\(?![\s"'\\$*;&|<>()`~?\[\]#!]))|\\.""", re.DOTALL)
+_TOML_ESCAPES = {"\b": "b", "\t": "t", "\n": "n", "\f": "f", "\r": "r"}
+_PLAIN_ARGUMENT = re.compile(r"(?:[\w=,:./+@-]|\{[^\W\d][\w .\[\]()/-]*})+")  # as opposed to a script given inline
+_MISSPELT = 0.8  # difflib's similarity for one wrong letter in five
 
 
 class Command:
@@ -28,7 +34,9 @@ class Command:
     """
 
     def __init__(self, words: str | list[str], names: Sequence[str], here: Path, local: Collection[str]) -> None:
-        words = shlex.split(words) if isinstance(words, str) else words
+        for word in words.split(" ") if isinstance(words, str) else words:
+            _check_escapes(word, here)
+        words = _split(words) if isinstance(words, str) else words
         if not words:
             raise ValueError("it is empty")
         self._text = shlex.join(words)
@@ -52,16 +60,21 @@ class Command:
     def _check(self, word: str) -> None:
         if word in _SHELL_OPERATORS:
             raise ValueError(f"{word!r} needs a shell, and none is used; put the steps in a script and run that")
-        if "\0" in word:
-            raise ValueError(f"{word!r} contains a null character")
         for name in _PLACEHOLDER.findall(word):
             if name in _BUILT_IN and self._names.find(name) is not None:
                 raise ValueError(f"{{{name}}} is both a built-in placeholder and a variable; rename the variable")
-            if name.isidentifier() and name not in _BUILT_IN and self._names.find(name) is None:
+            is_known = name in _BUILT_IN or name.startswith("{") or self._names.find(name) is not None
+            if not is_known and self._is_meant_as_placeholder(name, word):
                 raise ValueError(
                     f"{{{name}}} is no placeholder (for literal braces, write {{{{{name}}}}})"
                     + hint(name, [*_BUILT_IN, *self._names])
                 )
+
+    def _is_meant_as_placeholder(self, name: str, word: str) -> bool:
+        """Other text in braces, such as a program for awk, is passed on."""
+        if name.isidentifier() or (" " not in name and _PLAIN_ARGUMENT.fullmatch(word)):
+            return True
+        return bool(difflib.get_close_matches(name.casefold(), [each.casefold() for each in self._names], 1, _MISSPELT))
 
     def _fill(self, word: str, values: list[str], directory: Path) -> str:
         def replace(placeholder: re.Match[str]) -> str:
@@ -96,6 +109,21 @@ class Command:
         if Path(word).is_absolute() or str(Path(word)) in local or not _is_file(self._here / word):
             return word
         return "{here}" + os.sep + word
+
+
+def _split(line: str) -> list[str]:
+    """As a POSIX shell would, but for the backslashes of paths, which a null character stands in for meanwhile."""
+    guarded = _BACKSLASH.sub(lambda match: "\0" * len(match[0]) if match["kept"] else match[0], line)
+    return [word.replace("\0", "\\") for word in shlex.split(guarded)]
+
+
+def _check_escapes(word: str, here: Path) -> None:
+    """In double quotes, TOML reads the path "data\\test.dat" as having a tab."""
+    if "\0" in word:
+        raise ValueError(f"{word!r} contains a null character")
+    path = "".join("/" + _TOML_ESCAPES[each] if each in _TOML_ESCAPES else each for each in word)
+    if "\b" in word or "\f" in word or (path != word and _is_file(here / path.rpartition("=")[2].strip("\"'"))):
+        raise ValueError(f"TOML took a backslash in {word!r:.60} for an escape; write {path:.60}")
 
 
 def _is_file(path: Path) -> bool:

@@ -10,33 +10,69 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo._warn import warn
-from rtrdfo.external.table import Table
-from rtrdfo.external.text import Names
+from rtrdfo.external.table import MISSING, Table
+from rtrdfo.external.text import Names, without_unit
 from rtrdfo.run.internal import LEADING, entry_names, output_heading
 
 VALUE = "fun"
+_OWN = "history's {}"  # a history's own column, where a variable may have the same name
+_FAILED = {*MISSING, "#n/a", "fail", "failed"}
 
 
 def read_evaluations(path: Path, names: Sequence[str], constraint_names: Sequence[str]) -> tuple[Array, Array, Array]:
     """The points, their values and their constraint values, from columns of those names in any order."""
-    if VALUE in (*names, *constraint_names):
+    taken = [*names, *constraint_names]
+    value = _value_heading(_table(path, [*taken, VALUE]).headings)
+    if value in taken:
         raise ValueError(f"{path}: the column {VALUE!r} is for the objective; rename the variable or constraint")
-    points, outcomes = _read_columns(path, names, [VALUE, *constraint_names])
+    points, outcomes = _read_columns(path, names, [value, *constraint_names])
     return points, outcomes[:, 0], outcomes[:, 1:]
 
 
 def read_outputs(path: Path, names: Sequence[str], outputs: Sequence[str]) -> tuple[Array, dict[str, Array]]:
     """The points and these outputs, of which the first is the objective. An array has a column for each entry."""
     taken = {name.casefold() for name in (*LEADING, *names)}
-    header = Table(path, names).header.cells
+    header = _table(path, [*names, *outputs]).headings
     headings = {name: output_heading(name, taken) for name in outputs}
-    if Names(header).find(headings[outputs[0]]) is None and Names(header).find(VALUE) is not None:
-        headings[outputs[0]] = VALUE
+    value = _value_heading(header)
+    if (
+        Names(header).find(headings[outputs[0]]) is None
+        and value not in names
+        and Names(header).find(value) is not None
+    ):
+        headings[outputs[0]] = value
     shapes = {name: _shape(heading, header) for name, heading in headings.items()}
     columns = [list(entry_names(headings[name], shape)) for name, shape in shapes.items()]
     points, outcomes = _read_columns(path, names, list(chain(*columns)))
     blocks = np.hsplit(outcomes, np.cumsum(list(map(len, columns)))[:-1])
     return points, {name: block.reshape(-1, *shapes[name]) for name, block in zip(shapes, blocks, strict=True)}
+
+
+def _table(path: Path, wanted: Sequence[str]) -> Table:
+    names = Names(wanted)
+
+    def rename(cells: list[str]) -> list[str]:
+        folded = [cell.casefold() for cell in cells]
+        first = folded.index(LEADING[0]) if LEADING[0] in folded else 0
+        end = first + len(LEADING)
+        if tuple(folded[first:end]) == LEADING:
+            # pandas and R number a heading that is there twice.
+            rest = [
+                cell[:-2] if cell.casefold().removesuffix(".1") in LEADING and cell[-2:] == ".1" else cell
+                for cell in cells[end:]
+            ]
+            return [*cells[:first], *map(_OWN.format, LEADING), *rest]
+        bare = [without_unit(cell)[0] for cell in cells]
+        return [
+            new if names.find(cell) is None and new not in cells else cell
+            for cell, new in zip(cells, bare, strict=True)
+        ]
+
+    return Table(path, wanted, rename=rename)
+
+
+def _value_heading(header: Sequence[str]) -> str:
+    return _OWN.format(VALUE) if _OWN.format(VALUE) in header else VALUE
 
 
 def _shape(heading: str, header: Sequence[str]) -> tuple[int, ...]:
@@ -49,14 +85,16 @@ def _shape(heading: str, header: Sequence[str]) -> tuple[int, ...]:
 
 def _read_columns(path: Path, names: Sequence[str], outcomes: Sequence[str]) -> tuple[Array, Array]:
     columns = [*names, *outcomes]
-    table = Table(path, columns)
+    table = _table(path, columns)
     table.require(*columns)
     table.refuse_summary_row()
-    table.drop_rows_without(names)  # the history of a very large run has values whose points it did not keep
+    table.take_units(columns)
+    table.drop_rows_without(names, MISSING)  # the history of a very large run has values whose points it did not keep
     # An empty cell may stand for a failure, as pandas writes it, or for a point that is only planned.
     if skipped := table.drop_rows_without(outcomes[:1]):
         warn(f"{path}: skipped {skipped} of the rows for an empty {outcomes[0]!r}; write nan for a failed evaluation")
-    points, values = np.hsplit(np.column_stack([table.numbers(column) for column in columns]), [len(names)])
+    points = np.column_stack([table.numbers(name) for name in names])
+    values = np.column_stack([table.numbers(name, math.nan, _FAILED) for name in outcomes])
     for row, column in np.argwhere(~np.isfinite(points))[:1]:
         raise ValueError(f"{table.where(table.rows[row])}: {names[column]} is {points[row, column]}; it must be finite")
     return points, values

@@ -5,7 +5,8 @@ from rtrdfo.external.problem_file import read_problem
 from rtrdfo.external.program import ProgramError
 from rtrdfo.external.solve import minimize_program
 from rtrdfo.external.text import parse_number
-from rtrdfo.external.variables import MAX_VARIABLES, Variable, Variables, collect, read_variables
+from rtrdfo.external.variables import MAX_VARIABLES, Variable, Variables, collect
+from rtrdfo.external.variables_csv import read_variables
 
 __all__ = [
     "MAX_VARIABLES",

@@ -1,51 +1,91 @@
-"""What a program printed."""
+"""The objective and constraint values of a program whose problem file does not say where they are."""
 
-import io
 import re
-from pathlib import Path
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import NamedTuple
 
-from rtrdfo._files import MEBIBYTE
-from rtrdfo.external.text import encoding_of, parse_number
+from rtrdfo.external.log import Log
+from rtrdfo.external.named import find_named, names_in
+from rtrdfo.external.printed import is_in_array, read_row, read_rows, refuse_groups
 
-MAX_TAIL_BYTES = 4 * MEBIBYTE  # logs can be of any size; this holds the last 100,000 numbers
-_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([edED][+-]?\d+)?")
-_BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})\b")  # Fortran drops the letter to fit a third digit: 1.0-100
-_SEPARATORS = re.compile(r"[\s,;]+")
-
-
-def read_tail(path: Path) -> list[str]:
-    """The last lines of a log that are not blank. A log that the program deleted has none."""
-    if not path.exists():
-        return []
-    with path.open("rb") as file:
-        encoding = encoding_of(file.read(64))
-        skipped = max(0, file.seek(0, io.SEEK_END) - MAX_TAIL_BYTES)
-        file.seek(skipped)
-        lines = file.read(MAX_TAIL_BYTES).decode(encoding, "replace").lstrip("\ufeff").splitlines()
-    # The first line of a cut log may have lost some digits.
-    return [line for line in lines[1 if skipped else 0 :] if line.strip()]
+BARE = ""  # the label of values that were printed without names
+_BLOCK_LINES = 1000  # how far above the last numbers a common factor is looked for
+_WITH_DECIMAL_COMMA = re.compile(r"[+-]?(\d+|\d{1,3}(\.\d{3})+(?=,))(,\d+)?([edED][+-]?\d+)?")
+_USUAL_NAMES = {"f", "fun", "fval", "fx", "obj", "objective", "cost", "loss", "value", "result", "ans"}
+# What a log reports about the run itself is not taken for the objective, even where nothing else has a name.
+_BOOKKEEPING = re.compile(
+    r"(?i)time|elapsed|second|duration|cpu|wall|memory|iter|step|epoch|count|seed|pid|version|status|code|exit|"
+    r"warning|err|line|thread"
+)
 
 
-def parse_values(lines: list[str], count: int) -> list[float]:
-    """The `count` numbers that the output ends with, on lines that hold nothing else."""
+class Ending(NamedTuple):
+    values: list[float]
+    label: str  # the objective's name in the log
+
+
+def read_ending(log: Log, constraints: Sequence[str], variables: Sequence[str], label: str | None = None) -> Ending:
+    """The numbers that the log ends with, or else the values that it names.
+
+    `label` is that of an earlier evaluation. A log without it has not come to its result, whatever else it names.
+    """
+    try:
+        return Ending(_last_numbers(log, 1 + len(constraints)), BARE)
+    except ValueError:
+        if label == BARE or not (label := label or _guess_label(log, [*constraints, *variables])):
+            raise
+    names = [label, *constraints]
+    return Ending([_named_number(log, name, names) for name in names], label)
+
+
+def _last_numbers(log: Log, count: int) -> list[float]:
+    lines = log.last_lines(2 * count + _BLOCK_LINES)
     if not lines:
         raise ValueError("printed nothing")
-    rows: list[list[float]] = []
-    found = 0
-    for line in reversed(lines):
-        words = [word for word in _SEPARATORS.split(_BARE_EXPONENT.sub(r"\1e\2", line)) if word]
-        numbers = [number for number in map(parse_number, words) if number is not None]
-        if found >= count or len(numbers) < len(words):
-            break
-        rows.append(numbers)
-        found += len(numbers)
-    if found == 0:
+    rows = list(read_rows(reversed(list(takewhile(is_in_array, reversed(lines))))))
+    if not rows:
         raise ValueError(f"ended its output with {lines[-1].strip()!r:.80}, which is not a line of numbers")
+    taken = found = 0
+    while found < count and taken < len(rows):
+        taken += 1
+        found += len(rows[-taken].numbers)
+        try:
+            refuse_groups(rows[-taken].line)
+        except ValueError as error:
+            raise ValueError(f"printed {error}") from None
     if found != count:
         expected = "only its value" if count == 1 else f"{count}: its value, then one for each constraint"
         raise ValueError(f"ended its output with {found} number{'s' * (found > 1)}, but should print {expected}")
+    if rows[-taken].is_continued:
+        raise ValueError("ended its output within an array that has a common factor; print the values with fprintf")
     # With one number a line, "1,5" above "2,5" would pass for the two values 2 and 5.
-    last = [line.strip() for line in lines[-count:]]
-    if len(rows) < count == len(last) and all(map(_WITH_DECIMAL_COMMA.fullmatch, last)):
+    last = [row.line.strip() for row in rows[-count:]]
+    if taken < count == len(last) and all(map(_WITH_DECIMAL_COMMA.fullmatch, last)):
         raise ValueError(f"printed {last[-1]!r:.80}, which may have a decimal comma; print a decimal point")
-    return [number for row in reversed(rows) for number in row]
+    return [number for row in rows[-taken:] for number in row.numbers]
+
+
+def _guess_label(log: Log, taken: Sequence[str]) -> str | None:
+    known = {name.casefold() for name in taken}
+    names = [name for name in names_in(log) if name.casefold() not in known and not _BOOKKEEPING.search(name)]
+    usual = [name for name in names if name.casefold() in _USUAL_NAMES]
+    if len(usual or names) > 1:
+        raise ValueError(
+            f"printed {', '.join((usual or names)[:6]):.200}, and any may be the objective; end with its value"
+        ) from None
+    if not usual and any(map(read_row, log.last_lines(_BLOCK_LINES))):
+        return None  # the value may as well be one of the numbers that have no name
+    return next(iter(usual or names), None)
+
+
+def _named_number(log: Log, name: str, names: Sequence[str]) -> float:
+    try:
+        found = find_named(log, name, names)
+    except ValueError as error:
+        raise ValueError(f"printed a value that cannot be read: {error}") from None
+    if found is None:
+        raise ValueError(f"printed no value of {name!r}, and did not end its output with a line of numbers")
+    if len(found.numbers) > 1:
+        raise ValueError(f"printed {len(found.numbers)} numbers for {name!r} in {log.where(found.position)}")
+    return found.numbers[0]

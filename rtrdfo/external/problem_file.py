@@ -15,7 +15,8 @@ from rtrdfo.external.command import POINT_FILE, Command
 from rtrdfo.external.process import STDERR_FILE, STDOUT_FILE
 from rtrdfo.external.section import Section
 from rtrdfo.external.text import Names, tidy
-from rtrdfo.external.variables import Variable, Variables, check_limits, collect, read_variables
+from rtrdfo.external.variables import Variable, Variables, check_limits, collect
+from rtrdfo.external.variables_csv import read_variables
 
 VERSION = 1
 _TOP_KEYS = ("version", "command", "timeout", "copy", "variables", "linear", "nonlinear", "options")

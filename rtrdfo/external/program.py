@@ -12,7 +12,8 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.external.command import POINT_FILE
-from rtrdfo.external.output import parse_values, read_tail
+from rtrdfo.external.log import Log
+from rtrdfo.external.output import read_ending
 from rtrdfo.external.problem_file import ProblemFile
 from rtrdfo.external.process import STDERR_FILE, STDOUT_FILE, Launcher, LimitError, StartError
 
@@ -34,7 +35,7 @@ class Failure(NamedTuple):
     cause: str
 
     def __str__(self) -> str:
-        lines = [line[:500] for line in read_tail(self.directory / STDERR_FILE)[-_SHOWN_LINES:]]
+        lines = [line[:500] for line in Log.read(self.directory / STDERR_FILE).last_lines(_SHOWN_LINES)]
         stderr = "Its stderr ends:\n" + textwrap.indent("\n".join(lines), "    ") if lines else "Its stderr is empty."
         return f"in {self.directory}, {self.cause}. {stderr}"
 
@@ -44,6 +45,7 @@ class Program:
 
     def __init__(self, problem: ProblemFile, launcher: Launcher, workdir: Path, *, keep: bool) -> None:
         self._problem, self._launcher, self._workdir, self._keep = problem, launcher, workdir.absolute(), keep
+        self._label: str | None = None  # of the objective, in the last log that gave one
 
     def run(self, x: Array, label: str) -> list[float] | Failure:
         """The value and the constraint values that the program prints for `x`."""
@@ -81,8 +83,9 @@ class Program:
             return f"was ended by signal {-status} ({signal.strsignal(-status)})"
         if status > 0:
             return f"exited with status {status}"
+        log, constraints = Log.read(directory / STDOUT_FILE), [limit.name for limit in problem.nonlinear]
         try:
-            values = parse_values(read_tail(directory / STDOUT_FILE), 1 + len(problem.nonlinear))
+            values, self._label = read_ending(log, constraints, problem.variables.names, self._label)
         except ValueError as error:
             return str(error)
         return values if np.isfinite(values).all() else "printed NaN or an infinite value"

@@ -14,6 +14,7 @@ _BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
 _EXPONENT_LETTERS = str.maketrans("dDqQ", "eeee")
+_WITH_UNIT = re.compile(r"([^(\[]+)(?:\(([^\d].*|1/.*)\)|\[([^\d].*|1/.*)])")
 _FENCED = re.compile(r"```\w*(\n.*\n)```", re.DOTALL)  # as copied from a page of Markdown
 
 
@@ -61,6 +62,12 @@ def parse_number(text: str) -> float | None:
 def tidy(name: str) -> str:
     """One spelling for names that look the same."""
     return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def without_unit(heading: str) -> tuple[str, str]:
+    """The name and the unit in `start (mm)` or `start [mm]`. The index in `stress[0]` is no unit."""
+    match = _WITH_UNIT.fullmatch(heading)
+    return (match[1].strip(), (match[2] or match[3]).strip()) if match else (heading, "")
 
 
 class Names:

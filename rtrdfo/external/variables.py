@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.external.table import Table
 
 MAX_VARIABLES = 100_000
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -59,24 +58,3 @@ def check_limits(where: str, lower: float, upper: float) -> None:
         raise ValueError(f"{where}: lower = {lower} is above upper = {upper}")
     if not (lower < math.inf and upper > -math.inf):
         raise ValueError(f"{where}: no number lies between lower = {lower} and upper = {upper}")
-
-
-def read_variables(path: Path) -> Variables:
-    """Reads a CSV file with the columns name and start, and optionally lower and upper."""
-    table = Table(path, ("name", "start", "lower", "upper"), MAX_VARIABLES)
-    table.require("name", "start")
-    table.refuse_stray_numbers()
-    names, starts = table.texts("name"), table.numbers("start")
-    if names[-1].casefold() in ("total", "sum") and math.isclose(starts[-1], sum(starts[:-1].tolist())):
-        raise ValueError(f"{table.where(table.rows[-1])}: this looks like a row of totals; delete it, or rename it")
-    return collect(
-        map(
-            Variable,
-            map(table.where, table.rows),
-            names,
-            starts,
-            table.numbers("lower", blank=-math.inf),
-            table.numbers("upper", blank=math.inf),
-        ),
-        path.absolute(),
-    )

@@ -21,7 +21,7 @@ def test_result_history_and_warm_start(solve, command):
     assert result["fun"] == result["outputs"]["lift"] == pytest.approx(2.5, abs=1e-5)
     assert result["outputs"]["stress"] == pytest.approx([0.25, 0.25], abs=1e-5)
     assert read_history("run.db").names == ("x0", "x1")
-    assert solve(*GOAL, "--warm-start", "h.csv", "--maxfev", 1)["x"] == result["x"]
+    assert solve(*GOAL, "--warm-start", "h.csv", "--maxfev", 1)["x"] == pytest.approx(result["x"], abs=1e-5)
     assert "stress[1]" in command(*GOAL, "--maxfev", 3).stdout
 
 

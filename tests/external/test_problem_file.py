@@ -105,6 +105,9 @@ def test_each_form_gives_the_same_problem(read, tmp_path, text, encoding):
         ('"model.py"', '"C:\\models\\a.py"', "forward slashes"),
         ('"model.py"', '"model.py", ">", "log"', "'>' needs a shell"),
         ('"model.py"', '"{widht}"', "{widht} is no placeholder.*did you mean 'width'"),
+        ('"model.py"', '"--t={wall-thicknes}"', "{wall-thicknes} is no placeholder"),
+        ('"model.py"', '"print({width.})"', "{width.} is no placeholder.*did you mean 'width'"),
+        ('"model.py"', r'"data\bin.dat"', "TOML took a backslash.*write data/bin.dat"),
         ('"{python}", ', "", "model.py is not executable"),
         ("{python}", "no-such-program", "'no-such-program' is neither in .* nor on PATH"),
     ],
@@ -156,6 +159,20 @@ def test_placeholders_are_filled(read, tmp_path):
         *["1.0", "2.0", "-x=1.0,2.0", "--h=2.0"],
         *[str(tmp_path / "run" / "point.txt"), f"{tmp_path}/mesh", "{width}", "{ print $1 }"],
     ]
+
+
+def test_a_command_in_one_string_keeps_the_backslashes_of_paths(read, tmp_path):
+    line = r"""{python} data\mesh.dat "C:\my runs\{width}" ..\..\a \\host\share a\ b \"c\" 'd\ e' "f'{x[0]}'" """
+    words = read(CLEAN.replace(COMMAND, f"command = '''{line}'''")).command.arguments(["1", "2"], tmp_path)
+    assert words[1:5] == [r"data\mesh.dat", r"C:\my runs\1", r"..\..\a", r"\\host\share"]
+    assert words[5:] == ["a b", '"c"', r"d\ e", "f'{x[0]}'"]
+
+
+def test_a_path_that_toml_has_given_a_tab_is_refused(read, tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/test.dat").touch()
+    with pytest.raises(ValueError, match=r"TOML took a backslash .* write data/test\.dat"):
+        read(CLEAN.replace(COMMAND, r'command = "{python} data\test.dat"'))
 
 
 def test_files_of_the_evaluation_are_not_taken_from_beside_the_problem(read, tmp_path):

@@ -3,8 +3,9 @@ from math import inf
 
 import numpy as np
 import pytest
+from scipy.optimize import OptimizeWarning
 
-from rtrdfo.external.variables import read_variables
+from rtrdfo.external.variables_csv import read_variables
 
 CLEAN = "name,start,lower,upper\nlänge,1.5,-0.25,2500\nrate,1e-3,0,\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -50,6 +51,16 @@ SAME_AS_CLEAN = {
     + CLEAN.encode().replace(b"r\n", b"r,unit\n")[:-1]
     + b",\xb5m",
     "a markdown fence": f"```csv\n{CLEAN}```\n",
+    "min and max": CLEAN.replace("name,start,lower,upper", "Parameter,Initial,min,MAX"),
+    "longer headings": CLEAN.replace("name,start,lower,upper", "variable name,initial_guess,lower bound,Upper-Limit"),
+    "units in the header": CLEAN.replace("start,lower,upper", "start (mm),lb [mm],ub"),
+    "a row of units": CLEAN.replace("upper\n", "upper\n,mm,[mm],mm\n"),
+    "a vague heading beside a clear one": "name,value,start,lower,upper\nlänge,7,1.5,-0.25,2500\nrate,7,1e-3,0,",
+    **{f"{word} for no bound": CLEAN.replace("0,\n", f"0,{word}\n") for word in ("-", "NA", "None", "n/a", "∞")},
+    "comments": "# name, start, lower, upper\n" * 30 + SEMICOLONS.replace("rate", '#b; 5" wide;;;;or so\n  # c\nrate'),
+    "aligned with spaces": "name   start lower  upper\nlänge  1.5   -0.25  2500\nrate \t1e-3  0      -\n",
+    "from R": '"","name","start","lower","upper"\n"1","länge",1.5,-0.25,2500\n"2","rate",0.001,0,NA\n',
+    "plain kinds": "name,start,lower,upper,type,transform\nlänge,1.5,-0.25,2500,Real,none\nrate,1e-3,0,,,",
     "a decomposed umlaut": CLEAN.replace("ä", "a\N{COMBINING DIAERESIS}"),
 }
 
@@ -85,9 +96,20 @@ def test_the_rest_of_the_file_settles_a_mark_before_three_digits(read, content):
         (CLEAN.replace("2500", "nan"), "line 2: no number lies between"),
         (CLEAN.replace("2500", "-1"), "line 2: lower = -0.25 is above upper = -1.0"),
         (CLEAN.replace("upper", "uper"), "unknown column 'uper'; did you mean 'upper'"),
-        (CLEAN.replace("upper", "max"), "unknown column 'max'"),
+        (CLEAN.replace("upper", "ceiling"), "unknown column 'ceiling'; if it holds bounds"),
+        (CLEAN.replace("lower", ""), "column 3 has numbers but no heading"),
+        ('name,start,range\na,1,"[0, 4]"', "unknown column 'range'"),
+        ("name,start,lower,min\na,1,,0", "the column 'lower' twice, as 'lower' and 'min'"),
+        ("name,start (mm),max (cm)\na,1,2", "start in mm, upper in cm; give the start and bounds in one unit"),
+        ("name,start,max (%)\na,1,2", "upper in %"),
+        ("name,start,max\n,mm,cm\na,1,2", "start in mm, upper in cm"),
+        ("name,start,max\nb,one,two\na,1,2", "line 2, column 'start': 'one'"),
+        ("name start lower upper\na 1 4", "line 2: the row has 3 cells and the header 4"),
+        (CLEAN.replace("2500", "#N/A"), "'#N/A' is not a plain number"),
+        ("name,start,type\na,1,complex", "line 2, column 'type': 'complex'"),
+        ("name,start,Transform\na,1,sqrt", "line 2, column 'Transform': 'sqrt'"),
         (CLEAN.replace("start", "strat"), "no column 'start'.*'strat'"),
-        (CLEAN.replace("upper", "Lower"), "the column 'Lower' twice"),
+        (CLEAN.replace("upper", "Lower"), "the column 'lower' twice"),
         (CLEAN.replace("rate", "länge"), "line 3: there is already a variable named 'länge'"),
         (CLEAN.replace("rate", ""), "line 3: the variable has no name"),
         ('name,start,note\na,1,"open\nb,2,\n', "line 2: .*quote"),
@@ -108,13 +130,18 @@ def test_a_doubtful_file_is_refused_with_the_cause(read, content, message):
         read(content)
 
 
+def test_a_variable_that_is_commented_out_is_left_out_with_a_warning(read):
+    with pytest.warns(OptimizeWarning, match="line 4: this variable is left out"):
+        assert read(CLEAN + "#b,2,0,4\n").names == ["länge", "rate"]
+
+
 def test_too_many_lines_are_refused(read):
     with pytest.raises(ValueError, match="over the limit of 250,000 lines"):
         read(CLEAN + "a,1\n" * 250_000)
 
 
 def test_too_many_variables_are_refused(read, monkeypatch):
-    monkeypatch.setattr("rtrdfo.external.variables.MAX_VARIABLES", 2)
+    monkeypatch.setattr("rtrdfo.external.variables_csv.MAX_VARIABLES", 2)
     with pytest.raises(ValueError, match="line 4: the table is over the limit of 2 rows"):
         read(CLEAN + "third,1\n")
 
