@@ -3,7 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rtrdfo.run.curve_fit import curve_fit
 from rtrdfo.run.engine.history import History
+from rtrdfo.run.least_squares import least_squares
 from rtrdfo.run.minimize import minimize, scipy_method
 from rtrdfo.run.optimizer import Optimizer
 from rtrdfo.run.status import Status
@@ -20,6 +22,8 @@ __all__ = [
     "Optimizer",
     "Status",
     "convex",
+    "curve_fit",
+    "least_squares",
     "lp",
     "membership",
     "minimize",

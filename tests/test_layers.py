@@ -10,8 +10,8 @@ ROOT = Path(__file__).parents[1] / "rtrdfo"
 ORDER = {
     "": "projections lp convex membership subproblem search run external bench nevergrad report cli __main__",
     "search": "protocol space core measure models step start verdict restarts loop",
-    "search.models": "secant interpolation sketch wide bundle choice",
-    "run": "status problem engine execute storage history opening minimize optimizer internal",
+    "search.models": "secant interpolation sketch wide bundle gauss_newton choice",
+    "run": "status problem engine execute storage history opening minimize least_squares curve_fit optimizer internal",
 }
 APART = [("search.step", "search.measure"), ("search.step", "search.models"), ("run.storage", "run.execute")]
 DOORS = {

@@ -4,6 +4,7 @@ from rtrdfo.run.engine.history import LEADING, output_heading
 from rtrdfo.run.execute.drive import drive
 from rtrdfo.run.execute.evaluator import FAILED, Evaluation
 from rtrdfo.run.execute.workers import check_workers
+from rtrdfo.run.least_squares import fit_function
 from rtrdfo.run.minimize import minimize_function
 from rtrdfo.run.opening import Source, open_run
 from rtrdfo.run.problem.limits import Nonlinear, read_bounds, read_constraints
@@ -22,6 +23,7 @@ __all__ = [
     "check_workers",
     "drive",
     "entry_names",
+    "fit_function",
     "minimize_function",
     "open_run",
     "output_heading",

@@ -20,7 +20,6 @@ from rtrdfo.run.opening import Source, open_run
 from rtrdfo.run.problem.limits import bounds_from_scipy, constraints_from_scipy
 from rtrdfo.run.problem.settings import as_flag
 from rtrdfo.run.status import Status
-from rtrdfo.run.storage.identity import identify_code
 from rtrdfo.search.protocol import Options
 
 
@@ -99,17 +98,23 @@ def minimize(
 
 
 def minimize_function(
-    fun: Callable[..., Any], x0: Any, args: Any = (), *, workers: Any = None, vectorized: bool = False, **options: Any
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    workers: Any = None,
+    vectorized: bool = False,
+    source: Source | None = None,
+    **options: Any,
 ) -> OptimizeResult:
-    """`minimize`, with all the options of `open_run`."""
+    """`minimize`, with all the options of `open_run`. `source` is for a `fun` that wraps the user's."""
     if not callable(fun):
         raise TypeError(f"fun: expected a function, got {fun!r:.80}")
     args = args if isinstance(args, tuple) else (args,)
     check_workers(workers)
     if as_flag("vectorized", vectorized) and workers not in (None, 1):
         raise ValueError("vectorized: cannot be combined with workers; choose one of them")
-    source = Source(getattr(fun, "__qualname__", type(fun).__qualname__), args, identify_code(fun))
-    with closing(open_run(x0, source, **options)) as run:
+    with closing(open_run(x0, source or Source.of(fun, args), **options)) as run:
         for constraint in run.settings.nonlinear:
             if constraint.fun is None:
                 raise TypeError(f"constraints[{constraint.position}].fun: expected a function, got None")

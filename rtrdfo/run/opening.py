@@ -14,6 +14,7 @@ from rtrdfo.run.engine.given import add_warm_start, read_warm_start
 from rtrdfo.run.engine.run import Run
 from rtrdfo.run.engine.watch import Callback
 from rtrdfo.run.problem.settings import as_flag, check_settings
+from rtrdfo.run.storage.identity import identify_code
 from rtrdfo.run.storage.journal import attach_journal
 
 
@@ -23,6 +24,10 @@ class Source(NamedTuple):
     name: str
     args: tuple[Any, ...] = ()
     code: dict[str, str] | None = None
+
+    @classmethod
+    def of(cls, fun: Callable[..., Any], args: tuple[Any, ...]) -> Source:
+        return cls(getattr(fun, "__qualname__", type(fun).__qualname__), args, identify_code(fun))
 
 
 def open_run(

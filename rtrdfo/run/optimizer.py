@@ -21,6 +21,7 @@ from rtrdfo.run.engine.replay import rebuild
 from rtrdfo.run.engine.result import summarize
 from rtrdfo.run.engine.run import Run
 from rtrdfo.run.opening import open_run
+from rtrdfo.run.problem.settings import UNLESS_FITTING
 from rtrdfo.run.storage.snapshot import freeze, thaw
 from rtrdfo.search.protocol import Options
 
@@ -42,6 +43,9 @@ class Optimizer:
     The options are those of `minimize`, without `workers` and `vectorized`. `width` defaults to the most points
     asked for in one call so far. An optimizer starts no thread, and can be pickled at any moment; the copy writes to
     no checkpoint.
+
+    With `loss` it is a fit, and is told a row of residuals for each point. `f_scale`, `jac_sparsity`, `directions`
+    and the result are then those of `least_squares`, and `restarts` is off by default.
     """
 
     def __init__(
@@ -62,7 +66,7 @@ class Optimizer:
         projection: str = Options.projection,
         dim: int | None = Options.dim,
         guided: bool = Options.guided,
-        restarts: bool = Options.restarts,
+        restarts: bool = UNLESS_FITTING,
         scale: ArrayLike | None = None,
         xtol: float = Options.xtol,
         ftol: float = Options.ftol,
@@ -72,10 +76,14 @@ class Optimizer:
         callback: Callable[..., object] | None = None,
         progress: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
+        loss: str | Callable[[Array], ArrayLike] | None = None,
+        f_scale: float = 1.0,
+        jac_sparsity: Any = None,
+        directions: ArrayLike | None = None,
     ) -> None:
         options = {name: value for name, value in locals().items() if name != "self"}
         self._attach(open_run(**options))
-        self._again = list(self._run.out)
+        self._again, self._rebuilt = list(self._run.out), []
 
     @property
     def done(self) -> bool:
@@ -113,7 +121,8 @@ class Optimizer:
         Args:
             points: Rows that `ask` returned, unchanged. Any other point is added as data.
             values: The objective at each point; NaN for a failed evaluation. With `objective`, a dict of outputs for
-                each point, or one dict with a row for each point in each output.
+                each point, or one dict with a row for each point in each output. With `loss`, a row of residuals for
+                each point.
             constraints: For each point, the values of all nonlinear constraints in one row. If they are left out,
                 the constraints' functions are called here.
         """
@@ -131,6 +140,8 @@ class Optimizer:
             warn(f"tell: checkpoint {run.checkpoint} has been closed, and does not get these values")
         self._is_torn = True
         for key, x, reading in zip(keys, given.points, readings, strict=True):
+            if key not in self._asked and key not in orphans:
+                self._recall_rebuilt(x)
             run.add(*self._claim(key, orphans), x, reading, key)
             self._fingerprints().add(key)
         self._is_torn = False
@@ -160,15 +171,17 @@ class Optimizer:
         self._mend()
         self._is_being_pickled = True
         try:
-            return freeze(self._run) | {"again": self._again}
+            return freeze(self._run) | {"again": self._again, "rebuilt": self._rebuilt}
         finally:
             self._is_being_pickled = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._attach(thaw(state))
         self._again = state.get("again", [])
+        self._rebuilt = state.get("rebuilt", list(self._run.out) if state["format"] == 1 else [])
 
     _again: list[Ticket]  # what an earlier process had out. It may have died with them, so they are offered again
+    _rebuilt: list[Ticket]  # out, but known only by replay, so that the caller may hold a slightly different point
 
     def _attach(self, run: Run) -> None:
         self._run = run
@@ -222,6 +235,16 @@ class Optimizer:
             self._asked[key] = tickets[1:]
         return tickets[0]
 
+    def _recall_rebuilt(self, x: Array) -> None:
+        """An unknown point is taken to stand for the nearest of the rebuilt ones, which is then handed out anew."""
+        run = self._run
+        if candidates := [ticket for ticket in self._rebuilt if ticket in run.out and ticket[0] == run.batch]:
+            ticket = min(candidates, key=lambda each: float(np.abs(run.point(each) - x).max()))
+            self._asked.pop(fingerprint(run.point(ticket)), None)
+            self._rebuilt.remove(ticket)
+            del run.out[ticket]
+            run.waiting.appendleft(ticket[1])
+
     def _fingerprints(self) -> set[float]:
         if self._told is None:
             self._told = set(self._run.record.column("fingerprint").tolist())
@@ -237,7 +260,7 @@ class Optimizer:
                 if seen[key] > 1 or key in self._fingerprints():
                     raise ValueError(f"tell: points[{i}] has been told already; nothing was changed")
                 unknown.append(i)
-        if unknown and self._run.out:
+        if unknown and self._run.out.keys() - self._rebuilt:
             self._warn_if_rounded(points, unknown)
 
     def _warn_if_rounded(self, points: Array, unknown: list[int]) -> None:

@@ -54,5 +54,5 @@ def descend(state: State) -> Search[Stop]:
             advice = yield from follow_kinks(state)
             continue
         review = yield from advice.fitter.review(state, proposal, outcome)
-        advice = review if isinstance(review, Advice) else (yield from examiner.examine(review))
+        advice = review if isinstance(review, Advice) else (yield from examiner.examine(review, surrogate))
     return advice

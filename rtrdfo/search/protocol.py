@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
+from rtrdfo._loss import Loss
 from rtrdfo._types import Array, Matrix
 
 
@@ -41,6 +42,12 @@ class Options:
     xtol: float = 1e-8  # a descent ends when its radius falls to this share of the scale
     ftol: float = 1e-12  # or when the gain in sight falls to this share of the value
     ctol: float = 1e-6  # the violation of a nonlinear constraint that still counts as feasible
+    # For a fit, whose value is the cost of the residuals that come with it.
+    loss: Loss | None = None
+    gtol: float = 0.0  # a descent also ends when no entry of the cost's gradient is above this
+    sparsity: Matrix = None  # CSR: the variables that each residual may depend on
+    directions: Array | None = None  # rows: changes that are tried before random ones
+    diff_step: Array | None = None  # the width of each variable's probes, relative to its value
 
 
 class Batch(NamedTuple):
@@ -56,6 +63,32 @@ class Values(NamedTuple):
     fun: Array  # (size,)
     inequalities: Array  # (size, any): nonlinear constraints, met when <= 0
     equalities: Array  # (size, any): nonlinear constraints, met when == 0
+    residuals: Array | None = None  # (size, any), in a fit
+
+
+class Purchase(NamedTuple):
+    """How a fit came by the Jacobian of one iteration."""
+
+    way: str  # one of WAYS
+    probes: int  # evaluations that it cost
+    rank: int  # directions along which it was measured, or n where it is whole
+    entries: int  # of the sparse pattern, where there is one
+    dense_rows: int  # residuals beside that pattern, which are known only along the probes
+
+
+WAYS = ("interpolation", "secant", "differences", "group testing", "pattern", "projection")
+
+
+class Slopes(NamedTuple):
+    """A fit's Jacobian in the user's variables, `matrix + left @ right`. Its rows are scaled for a robust loss."""
+
+    matrix: Matrix  # dense, CSR, or None. Its rows are known in full
+    left: Array
+    right: Array  # the directions along which the other rows are known
+    gradient: Array  # of the cost
+    errors: Array  # of each column, as a length
+    normals: Matrix  # CSR: of the equalities and the active inequalities, linear or not
+    sides: Array  # -1 for a variable on its lower bound, 1 on its upper, and else 0
 
 
 class Iteration(NamedTuple):
@@ -97,6 +130,8 @@ class Link:
 
     # Written by the search.
     iterations: list[Iteration] = field(default_factory=list)
+    purchases: dict[int, Purchase] = field(default_factory=dict)  # by the number of the iteration, from 0
+    slopes: Callable[[], Slopes] | None = None  # gives those near the best point
     converged: bool = False  # a descent has converged at the best value so far, and the rest is restarts
     # Whether a point, with this value, is too far from that minimum to refine it and too little better to replace it.
     is_twin: Callable[[Array, float], bool] | None = None

@@ -8,16 +8,18 @@ import math
 
 import numpy as np
 
+from rtrdfo._types import Indices
 from rtrdfo.search.core.fitter import Advice, Evidence, hand_over
 from rtrdfo.search.core.oracle import HUGE
 from rtrdfo.search.core.outputs import Point
-from rtrdfo.search.core.state import EPS, State, norm
+from rtrdfo.search.core.state import EPS, FAR, State, norm
 from rtrdfo.search.core.surrogate import Surrogate
 from rtrdfo.search.measure.noise import measure_noise
+from rtrdfo.search.measure.slack import find_unseen, probe_slack, shorten_units
 from rtrdfo.search.measure.stationarity import is_stationary
 from rtrdfo.search.measure.surroundings import Surroundings, look_around
 from rtrdfo.search.measure.units import check_units
-from rtrdfo.search.models.choice import by_probes, can_follow_kinks, follow_kinks, survey
+from rtrdfo.search.models.choice import DENSE, by_probes, can_follow_kinks, follow_kinks, survey
 from rtrdfo.search.models.secant.fitter import SMALL, Secant
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.step.propose import solve_projected
@@ -36,6 +38,8 @@ COARSE = 1e-4  # of the descent: error that repeats and is larger than this hide
 WALL = "evaluations fail just beyond the best point; if you know where they begin, give that as a bound or constraint"
 KINK = "the function has a kink here; raise maxfev, or try a smooth form, such as constraints in place of a maximum"
 STEPS = "the values move in steps too coarse to show a minimum; return more digits, or try noisy=True"
+UNSEEN = "no step gains, but the slopes are too rough or too few to prove a minimum; raise maxfev, or smooth the model"
+PLATEAU = "a parameter has run off to where it no longer matters; give it bounds, or a nearer start"
 IMPROVING = "each restart still found a better minimum; raise maxfev"
 BUDGET = "too few evaluations are left to check each variable; raise maxfev by {}"
 
@@ -63,7 +67,7 @@ class Examiner:
         self._tried: set[str] = set()
         self._last = math.inf, math.inf  # the value and the violation where it last gained
 
-    def examine(self, evidence: Evidence) -> Search[Advice | Stop]:
+    def examine(self, evidence: Evidence, surrogate: Surrogate) -> Search[Advice | Stop]:
         state = self._state
         if _has_run_away(state):
             return Stop(Reason.UNBOUNDED)
@@ -77,10 +81,35 @@ class Examiner:
             if norm(better.z - state.centre.z) > RESUME and self._may("better point"):
                 return (yield from self._resume(better))
             state.resume(better, RESUME)
-        verdict = yield from self._probe(evidence)
+        verdict = yield from (self._probe_fit(evidence, surrogate) if surrogate.fit else self._probe(evidence))
         if isinstance(verdict, Stop) and not verdict.wants_budget and (better := self._better_point()):
             return (yield from self._resume(better))
         return verdict
+
+    def _probe_fit(self, evidence: Evidence, surrogate: Surrogate) -> Search[Advice | Stop]:
+        """A fresh Jacobian is a probe of every variable already. Any other end is examined as that of one value."""
+        state = self._state
+        assert surrogate.fit is not None
+        if evidence is Evidence.EXACT_FIT:
+            return Stop(Reason.CONVERGED, "the residuals are zero, to their error")
+        if self._may("columns") and shorten_units(state, surrogate.fit.jacobian):
+            return (yield from survey(state))
+        if evidence is Evidence.GAIN_NOT_DELIVERED or state.walls or not state.feasible:
+            if state.region.n <= DENSE and not state.noise.is_random:
+                return (yield from self._probe(evidence))
+            return self._stall(WALL if state.walls else UNSEEN)._replace(wants_budget=state.oracle.remaining < SPARE)
+        unseen = find_unseen(state, surrogate.fit.jacobian, surrogate.jacobian)
+        if evidence is Evidence.SLOPES_ARE_FRESH and self._may("slack"):
+            suspects = unseen if unseen.size <= DENSE else state.rng.permutation(unseen)[:SPARE]
+            if (yield from probe_slack(state, surrogate.fit.jacobian, unseen)) and (
+                yield from check_units(state, suspects, is_final=True)
+            ):
+                return (yield from survey(state))
+        if _has_evaporated(state, unseen):
+            return self._stall(PLATEAU)
+        if _is_flat(state) and not state.noise.is_random:
+            return Stop(Reason.FLAT)
+        return Stop(Reason.CONVERGED, "to within the error of the values" if state.noise.level else "")
 
     def _probe(self, evidence: Evidence) -> Search[Advice | Stop]:
         state, noise = self._state, self._state.noise
@@ -188,6 +217,13 @@ def revise(state: State, verdict: Stop, best: Point, wins: int) -> Stop:
 def _has_run_away(state: State) -> bool:
     is_far = abs(state.centre.z - state.region.origin).max() > RUNAWAY
     return bool(is_far and state.centre.fun < -RUNAWAY * max(abs(state.first_value), 1.0))
+
+
+def _has_evaporated(state: State, unseen: Indices) -> bool:
+    """Whether a variable has run far off, to where it no longer matters, as the rate of a decay can."""
+    region = state.region
+    first = np.where(region.origin != 0, np.abs(region.origin), region.default_unit / region.unit)
+    return bool((np.abs(state.centre.z) > FAR * first)[unseen].any())
 
 
 def _is_flat(state: State) -> bool:

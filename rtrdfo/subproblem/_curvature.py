@@ -10,7 +10,7 @@ from scipy.linalg import eigh_tridiagonal, lapack
 from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Matrix
 from rtrdfo.subproblem._ball import eigen
-from rtrdfo.subproblem._model import EPS, DiagonalPlusLowRank, add_to_diagonal, congruent_core
+from rtrdfo.subproblem._model import EPS, DiagonalPlusLowRank, Operator, add_to_diagonal, congruent_core
 from rtrdfo.subproblem._problem import length
 
 # Up to this size, a Cholesky factorization that proves the floor takes well under a second.
@@ -36,6 +36,8 @@ class Floor(NamedTuple):
 def curvature_floor(Q: Matrix, rng: np.random.Generator) -> Floor:
     if isinstance(Q, DiagonalPlusLowRank):
         return _structured_floor(Q)
+    if isinstance(Q, Operator) and Q.is_convex:
+        return Floor(np.zeros(Q.n))
     if sparse.issparse(Q):
         # Gershgorin's floor costs one pass, and suits the diagonally dominant matrices that are often sparse.
         dominance = Q.diagonal() + np.abs(Q.diagonal()) - abs(Q).sum(axis=1)

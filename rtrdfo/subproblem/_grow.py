@@ -17,7 +17,7 @@ from rtrdfo.subproblem._bound import Estimate, prove
 from rtrdfo.subproblem._curvature import MAX_FACTORED, curvature_floor
 from rtrdfo.subproblem._guide import Guide
 from rtrdfo.subproblem._interior import Ball, inner_ball, pull_inside, restore
-from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable
+from rtrdfo.subproblem._model import DiagonalPlusLowRank, Factorable, Operator
 from rtrdfo.subproblem._problem import DEFAULT_DIM, NUMERICAL_TROUBLE, Problem, Settings, Step
 from rtrdfo.subproblem._subspace import Subspace
 
@@ -50,6 +50,8 @@ class Growth:
         self.followed: Factorable | None = None  # the Q of the last central path, which is not worth repeating
         self.gaps: list[float] = []
         self.fullness, self.relaxation = math.nan, math.inf
+        for direction in () if settings.directions is None else settings.directions:
+            self._offer(problem.clip(direction))
 
     def run(self) -> Step:
         with suppress(*NUMERICAL_TROUBLE):
@@ -85,7 +87,7 @@ class Growth:
     def _consider_factoring(self) -> None:
         """Let the guide use a convex Q itself, as a dense matrix, once that is worth its cost."""
         Q, n = self.problem.Q, len(self.x)
-        if self.is_factored or self.floor.descent is not None or isinstance(Q, DiagonalPlusLowRank):
+        if self.is_factored or self.floor.descent is not None or isinstance(Q, DiagonalPlusLowRank | Operator):
             return
         is_dense = isinstance(Q, np.ndarray)
         rounds = 0 if is_dense and n <= _QUICKLY_FACTORED else _ROUNDS_BEFORE_FACTORING

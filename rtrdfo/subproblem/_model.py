@@ -1,5 +1,6 @@
 """The structured matrix that keeps a quadratic model affordable at any n."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -38,6 +39,25 @@ class DiagonalPlusLowRank:
 
     def toarray(self) -> Array:
         return add_to_diagonal(self.factors.T.dot(self.core.dot(self.factors)), self.diagonal)
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """A symmetric matrix that is known by its products, and is never formed unless it is small."""
+
+    n: int
+    apply: Callable[[Array], Array]
+    is_convex: bool  # it is known to have no negative eigenvalue
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, self.n
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.apply(x) if x.ndim == 1 else np.array([self.apply(column) for column in x.T]).reshape(-1, self.n).T
+
+    def __rmul__(self, factor: float) -> "Operator":
+        return Operator(self.n, lambda x: factor * self.apply(x), self.is_convex)
 
 
 Factorable: TypeAlias = DiagonalPlusLowRank | Array

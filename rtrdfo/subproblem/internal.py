@@ -1,5 +1,6 @@
 """What the search may use of this package beside its public names."""
 
+from rtrdfo.subproblem._model import Operator
 from rtrdfo.subproblem._solve import solve_unchecked
 
-__all__ = ["solve_unchecked"]
+__all__ = ["Operator", "solve_unchecked"]

@@ -30,8 +30,8 @@ class Given(NamedTuple):
 def read_given(name: str, points: Any, values: Any, constraint_values: Any, run: Run) -> Given:
     rows = _read_points(f"{name}: points", points, run.record.n)
     table = None if constraint_values is None else _read_table(name, constraint_values, len(rows))
-    if objective := run.settings.goal.objective:
-        return Given(rows, one_by_one(name, values, len(rows), objective), table)
+    if (goal := run.settings.goal).objective or goal.loss:
+        return Given(rows, one_by_one(name, values, len(rows), goal), table)
     fun = as_reals(f"{name}: values", values)
     if fun.size != len(rows) or (fun.ndim > 1 and fun.size and np.squeeze(fun).ndim > 1):
         raise ValueError(f"{name}: expected one value for each of {len(rows)} points, got shape {fun.shape}")
@@ -66,7 +66,7 @@ def take_readings(name: str, given: Given, rows: Iterable[int], run: Run) -> lis
     reader, table = run.reader, given.constraint_values
     if not reader.members and table is not None and table.size:
         raise ValueError(f"{name}: got constraint values, but there are no nonlinear constraints")
-    if not (reader.members or reader.goal.objective):
+    if not (reader.members or reader.goal.objective or reader.goal.loss):
         return [reader.read(given.values[i], ()) for i in rows]
     readings = []
     with reader.tentatively():
@@ -87,7 +87,13 @@ def _known_points(history: History, run: Run) -> tuple[Array, Any, Array | None]
     if history.best is not None and history.best_x is not None and history.best not in rows:
         rows, points = np.append(rows, history.best), np.vstack([points, history.best_x])
     values: Any = history.fun[rows]
-    if run.settings.goal.objective and history.outputs:
+    if run.settings.goal.is_bare_fit:
+        if history.fit is None:
+            raise ValueError("warm_start: a fit needs the residuals of earlier evaluations, and this run kept none")
+        is_known = (rows < len(history.fit.residuals)) | (rows == history.best)
+        rows, points = rows[is_known], points[is_known]
+        values = [history.fit.best_residuals if row == history.best else history.fit.residuals[row] for row in rows]
+    elif run.settings.goal.objective and history.outputs:
         values = {name: column[rows] for name, column in history.outputs.items()}
     usable = run.reader.members and history.constraints.size > 0
     return points, values, history.constraints[rows] if usable else None

@@ -14,6 +14,8 @@ import numpy as np
 from rtrdfo._files import replacing
 from rtrdfo._text import as_cell
 from rtrdfo._types import Array, Mask
+from rtrdfo.run.engine.fit import Fit
+from rtrdfo.run.problem.goal import RESIDUALS
 from rtrdfo.run.problem.outputs import entry_names
 from rtrdfo.search.protocol import Iteration
 
@@ -41,6 +43,7 @@ class History:
         objective, maximize, limits: As given, with each limit as a pair of arrays.
         names, bounds: The variables' names, if they have any, and their lower and upper bounds.
         constraint_names, constraint_limits: The same for the columns of `constraints`.
+        fit: In a fit, where `fun` is the cost: the residuals, how each Jacobian was had, and the standard errors.
     """
 
     fun: Array
@@ -61,6 +64,7 @@ class History:
     bounds: tuple[Array, Array] | None = None
     constraint_names: tuple[str, ...] | None = None
     constraint_limits: tuple[Array, Array] | None = None
+    fit: Fit | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"outputs": {}, "limits": {}} | state)  # a history pickled by an earlier release has neither
@@ -95,6 +99,8 @@ class History:
         taken = {heading.casefold() for heading in header}
         for name, values in self.outputs.items():
             header += entry_names(output_heading(name, taken), values.shape[1:])
+        if self.fit and not self.objective:
+            header += entry_names(output_heading(RESIDUALS, taken), self.fit.best_residuals.shape)
         with replacing(path, encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
             writer.writerow(map(as_cell, header))
@@ -109,7 +115,14 @@ class History:
             point = [""] * self.x.shape[1]
         numbers = (float(column[row]) for column in (self.seconds, self.fun, self.maxcv))
         outputs = (value for values in self.outputs.values() for value in values[row].ravel().tolist())
-        return [row + 1, *numbers, *point, *self.constraints[row].tolist(), *outputs]
+        return [row + 1, *numbers, *point, *self.constraints[row].tolist(), *outputs, *self._residual_cells(row)]
+
+    def _residual_cells(self, row: int) -> list[object]:
+        if self.fit is None or self.objective:
+            return []
+        if row < len(self.fit.residuals):
+            return list(self.fit.residuals[row].tolist())
+        return list(self.fit.best_residuals.tolist()) if row == self.best else [""] * self.fit.best_residuals.size
 
 
 def output_heading(name: str, taken: set[str]) -> str:

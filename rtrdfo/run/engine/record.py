@@ -13,13 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rtrdfo._types import Array, Indices
+from rtrdfo.run.engine.fit import Fit
 from rtrdfo.run.engine.history import History
-from rtrdfo.run.engine.points import LARGE, Archive, Window
+from rtrdfo.run.engine.points import LARGE, POINT_MEMORY, Archive, Window
+from rtrdfo.run.problem.fitting import Observed
 from rtrdfo.run.problem.goal import Goal
-from rtrdfo.run.problem.ranges import Form, Ranges, Reading
+from rtrdfo.run.problem.outputs import Layout
+from rtrdfo.run.problem.ranges import NO_READING, Form, Ranges, Reading
 from rtrdfo.run.problem.settings import Settings
 from rtrdfo.run.problem.values import NO_VALUES, as_table
-from rtrdfo.search.protocol import Iteration, Stop
+from rtrdfo.search.protocol import Iteration, Purchase, Slopes, Stop
 
 TOLD, WARM = -1, -2  # in place of an index: a point told without having been asked for, and one of a warm start
 
@@ -81,6 +84,7 @@ class Subject:
     constraint_names: tuple[str, ...] | None = None
     bounds: tuple[Array, Array] | None = None
     constraint_limits: tuple[tuple[Array, Array], ...] = ()  # of each constraint's function
+    observed: Observed | None = None
 
     @classmethod
     def of(cls, settings: Settings) -> Subject:
@@ -96,6 +100,7 @@ class Subject:
             constraint_names or None,
             bounds,
             limits,
+            settings.observed,
         )
 
 
@@ -114,10 +119,13 @@ class Record:
         self.vectors: dict[int, tuple[Array, Array]] = {}  # by row: the constraints' values and the outputs, if any
         self.form = Form()
         self.weights: Array | None = None  # on the violations of the limited values, for comparing them with `ctol`
+        self.unweighed = 0  # leading rows from format 1, which stay feasible if they were so by `ctol` alone
         self.window, self.archive = Window(self.n), Archive(self.n)
         self.revised: list[int] = []  # rows whose points became known after they were recorded
         self.plans: list[Plan] = []
         self.iterations: list[tuple[int, Iteration]] = []  # each with the batch that followed it
+        self.purchases: dict[int, Purchase] = {}  # of a fit, by the number of the iteration
+        self.slopes: Slopes | None = None  # of a fit, near the best point, as of its last result or its end
         self.best: Best | None = None
         self.verdict: Verdict | None = None
 
@@ -142,11 +150,11 @@ class Record:
         return None
 
     def ranges(self) -> Ranges:
-        return Ranges(self.subject.constraint_limits, self.subject.goal.limits, self.form)
+        return Ranges(self.subject.constraint_limits, self.subject.goal, self.form)
 
     def excess(self, row: int, ranges: Ranges) -> float:
         maxcv = self[row].maxcv
-        is_weighed = self.weights is not None and 0 < maxcv < math.inf
+        is_weighed = self.weights is not None and 0 < maxcv < math.inf and row >= self.unweighed
         return ranges.violation(self.reading(row), self.weights) if is_weighed else maxcv
 
     def consider(self, row: int, x: Array, ranges: Ranges) -> None:
@@ -187,14 +195,32 @@ class Record:
         """The rows in the order in which their points were proposed."""
         return np.lexsort((self.column("place"), self.column("batch")))
 
-    def history(self, x: Array | None = None) -> History:
-        """With the points of the window, unless others are given."""
+    def spare_residuals(self, row: int) -> None:
+        """Let go of a row's residuals if they are past those that a result's history has room for."""
+        if 8 * row * self.form.layout.size > POINT_MEMORY and row in self.vectors:
+            self.vectors[row] = self.vectors[row][0], NO_VALUES
+
+    def fit(self, order: Indices, memory: int) -> Fit | None:
+        """With as many rows of residuals as that many bytes take."""
+        subject, best, ranges = self.subject, self.best, self.ranges()
+        if subject.goal.loss is None:
+            return None
+        (least,) = ranges.residuals([self.reading(best.row) if best else NO_READING])
+        rows = order[: memory // max(8 * least.size, 1)].tolist()
+        purchases = tuple(each for number, each in sorted(self.purchases.items()) if number < len(self.iterations))
+        residuals, cost = ranges.residuals(list(map(self.reading, rows))), self[best.row].fun if best else math.nan
+        return Fit(subject.goal.loss.name, residuals, least, purchases, subject.observed, self.n, cost, self.slopes)
+
+    def history(self, x: Array | None = None, memory: int = POINT_MEMORY) -> History:
+        """With the points of the window, unless others are given. `memory` is for the residuals of a fit."""
         subject, best, order = self.subject, self.best, self.order()
         fun, maxcv, seconds, place = (self.column(field)[order] for field in ("fun", "maxcv", "seconds", "place"))
-        sizes, layout = self.form
+        sizes, layout = self.form.sizes, Layout() if subject.goal.is_bare_fit else self.form.layout
         vectors = [self.vectors.get(row, (NO_VALUES, NO_VALUES)) for row in order.tolist()] if self.vectors else []
         constraints, outputs = (
-            as_table([pair[i] for pair in vectors], columns) if vectors else np.full((order.size, columns), np.nan)
+            as_table([pair[i] for pair in vectors], columns)
+            if vectors and columns
+            else np.full((order.size, columns), np.nan)
             for i, columns in enumerate((sum(sizes or ()), layout.size))
         )
         ranges, count = self.ranges(), sum(sizes or ())
@@ -221,4 +247,5 @@ class Record:
             constraint_limits=(ranges.lower[:count], ranges.upper[:count])
             if subject.constraint_limits and sizes
             else None,
+            fit=self.fit(order, memory),
         )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from rtrdfo._types import Array
+from rtrdfo.run.engine.fit_result import as_fit_result
 from rtrdfo.run.engine.run import Answer, Run
 from rtrdfo.run.status import Status
 from rtrdfo.search.protocol import Problem
@@ -48,6 +49,7 @@ MESSAGES = {
 def summarize(run: Run) -> OptimizeResult:
     answer, goal = run.answer(), run.settings.goal
     status = _status(run, answer.is_feasible)
+    run.note_slopes()
     result = OptimizeResult(
         x=answer.x.copy(),
         fun=goal.sign * answer.fun,
@@ -67,7 +69,7 @@ def summarize(run: Run) -> OptimizeResult:
     if run.conflict:
         result.conflicting_rows = [run.settings.row_origins[row] for row in run.conflict[0]]
         result.conflicting_bounds = run.conflict[1]
-    return result
+    return as_fit_result(result, run.residuals_at(answer)) if goal.loss else result
 
 
 def _status(run: Run, feasible: bool) -> Status:

@@ -47,7 +47,7 @@ class Run:
 
     def __init__(self, settings: Settings, callback: Callback | None, progress: bool, width: int | None) -> None:
         self.settings = settings
-        self.reader = Reader(settings.goal, settings.nonlinear)
+        self.reader = Reader(settings.goal, settings.nonlinear, settings.options.sparsity)
         self.record = Record(Subject.of(settings))
         self.journal: Writer | None = None
         self.checkpoint: Path | None = None  # the journal's path, which outlasts its closing
@@ -63,6 +63,8 @@ class Run:
         self.halt: Status | None = None  # a reason to stop other than the budget and the search's own
         self.conflict: tuple[list[int], list[int]] | None = None  # rows and variables that leave no feasible point
         self._strictness: Array | None = None  # from which the record has its weights
+        self._spares_residuals = settings.goal.is_bare_fit and not settings.nonlinear
+        self._slopes: object = None  # likewise for its slopes
         self._origin = monotonic()  # of the run's time, which goes on from a journal's
         self.deadline = self._origin + settings.maxtime
         self._target = -math.inf if settings.options.noisy else settings.target  # a noisy value proves nothing
@@ -139,9 +141,11 @@ class Run:
 
         # Python delivers Ctrl-C at calls and loops. There is none between these changes, so all are made or none.
         record.entries += ENTRY.pack(batch, place, fun, maxcv, now - self._origin, key, self.batch)
-        record.best = best
+        former, record.best = record.best, best
         self.nfev += place != WARM
 
+        if self._spares_residuals and former and not self.is_stored:
+            record.spare_residuals(row if best is former else former.row)
         if self.out:
             self.out.pop((batch, place), None)
         if is_awaited:
@@ -195,9 +199,17 @@ class Run:
         if earlier and not estimate:  # a search that took over from another has yet to make its own
             noise, estimate = noise or earlier.noise, earlier.estimate
         maxfev = self.settings.maxfev
+        if self.stepper.stop:
+            self.note_slopes()
         self.record.verdict = Verdict(
             self.batch, self.stepper.stop, link.converged, noise, estimate, maxfev, self.terms
         )
+
+    def note_slopes(self) -> None:
+        """Not at every batch, since a Jacobian may be far larger than all else that is saved."""
+        if self.started and (slopes := self.stepper.link.slopes) is not None and slopes is not self._slopes:
+            with np.errstate(all="ignore"):
+                self.record.slopes, self._slopes = slopes(), slopes
 
     def answer(self) -> Answer:
         """The point to report."""
@@ -226,6 +238,11 @@ class Run:
         outputs = layout.unpack(table.mean(axis=0) if len(table) else np.full(layout.size, np.nan))
         return outputs | {name: math.nan for name in (str(goal.objective), *goal.limits) if name not in outputs}
 
+    def residuals_at(self, answer: Answer) -> Array:
+        table = self.reader.ranges.residuals([self.record.reading(row) for row in answer.rows])
+        table = table[np.isfinite(table).all(axis=1)]
+        return table.mean(axis=0) if len(table) else np.full(table.shape[1], np.nan)
+
     def check_estimate(self) -> None:
         if self.settings.options.noisy and self.settings.target > -math.inf:
             answer = self.answer()
@@ -238,6 +255,7 @@ class Run:
             self.progress.close()
         if journal:
             try:
+                self.note_slopes()
                 journal.save(self.record, self.out)
             finally:
                 journal.close()
@@ -253,7 +271,9 @@ class Run:
         iterations = stepper.step(maxfev, self.width)
         if fresh or maxfev != record.plans[-1].maxfev or self.width != record.plans[-1].width:
             record.plans.append(Plan(batch, maxfev, self.width, fresh, offered))
-        for iteration in iterations:
+        for number, iteration in enumerate(iterations, len(stepper.link.iterations) - len(iterations)):
+            if purchase := stepper.link.purchases.get(number):
+                record.purchases[len(record.iterations)] = purchase
             unsent = self.nfev - stepper.sent
             record.iterations.append((batch, iteration._replace(nfev=iteration.nfev + unsent) if unsent else iteration))
         self.batch, self.waiting = batch, deque(range(stepper.size))
@@ -273,10 +293,10 @@ class Run:
         last, goal = len(self.record.iterations), self.settings.goal
         for nit in range(last - count + 1, last + 1):
             answer = self.answer()
-            more = {"outputs": self.outputs_at(answer)} if goal.objective else {}
-            if callback.wants_to_stop(
-                answer.x, fun=goal.sign * answer.fun, maxcv=answer.maxcv, nfev=self.nfev, nit=nit, **more
-            ):
+            facts: dict[str, object] = {"fun": goal.sign * answer.fun, "maxcv": answer.maxcv}
+            facts |= {"outputs": self.outputs_at(answer)} if goal.objective else {}
+            facts |= {"fun": self.residuals_at(answer), "cost": answer.fun} if goal.loss else {}
+            if callback.wants_to_stop(answer.x, nfev=self.nfev, nit=nit, **facts):
                 if self.halt is not Status.TARGET:
                     self.halt = Status.CALLBACK
                 return

@@ -25,8 +25,9 @@ def drive(run: Run, evaluate: Evaluator, workers: Any = None, *, vectorized: boo
     Ctrl-C returns the result so far. Any other exception passes through, with that result as its `partial_result`.
     """
     width, settings = run.fixed_width, run.settings
+    has_vectors = settings.nonlinear or settings.goal.objective or settings.goal.loss
     # Hashing every point is the largest cost of a cheap evaluation. Only a journal needs it, and a noisy run's answer.
-    run.is_stored = bool(run.journal or (settings.options.noisy and (settings.nonlinear or settings.goal.objective)))
+    run.is_stored = bool(run.journal or (settings.options.noisy and has_vectors))
     run.width = width or 1
     run.waiting.extendleft(
         sorted((place for batch, place in run.out if run.started and batch == run.batch), reverse=True)

@@ -41,8 +41,8 @@ def unstack(evaluation: Evaluation, count: int, settings: Settings) -> list[Eval
     """One evaluation for each of the `count` rows that vectorized functions were given."""
     returned, parts = evaluation
     rule = f"with vectorized=True it is given {count} points as rows"
-    if settings.goal.objective:
-        values = one_by_one("fun", returned, count, settings.goal.objective)
+    if settings.goal.objective or settings.goal.loss:
+        values = one_by_one("fun", returned, count, settings.goal)
     elif (array := as_reals("fun", returned)).size == count:
         values = array.ravel().tolist()
     else:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtrdfo._types import Array
+from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.values import as_reals
 
 
@@ -106,9 +107,11 @@ def as_arrays(source: str, outputs: Mapping[Any, Any], has_failed: bool) -> dict
     return arrays
 
 
-def one_by_one(source: str, returned: Any, count: int, objective: str) -> list[Any]:
+def one_by_one(source: str, returned: Any, count: int, goal: Goal) -> list[Any]:
     """What `count` evaluations gave, from a list of them, from one mapping of columns, or from a single one."""
-    columns = as_mapping(returned)
+    if goal.objective is None:
+        return _rows_of_residuals(source, returned, count)
+    columns, objective = as_mapping(returned), goal.objective
     if columns is None:
         each = list(returned) if np.iterable(returned) else [returned]
         if len(each) != count:
@@ -116,7 +119,7 @@ def one_by_one(source: str, returned: Any, count: int, objective: str) -> list[A
         return each
     if objective not in columns:
         return [columns] * count  # the reader names what is missing
-    if count == 1 and not np.ndim(columns[objective]):
+    if count == 1 and np.ndim(columns[objective]) <= (goal.loss is not None):
         return [columns]
     arrays = as_arrays(source, columns, has_failed=False)
     for name, column in arrays.items():
@@ -125,3 +128,14 @@ def one_by_one(source: str, returned: Any, count: int, objective: str) -> list[A
                 f"{source}: the output {name!r} has shape {column.shape}, and needs a row for each of {count} points"
             )
     return [{name: column[i] for name, column in arrays.items()} for i in range(count)]
+
+
+def _rows_of_residuals(source: str, returned: Any, count: int) -> list[Any]:
+    """A list may have a lone NaN among its rows, for an evaluation that failed."""
+    is_list = isinstance(returned, list | tuple)
+    rows = returned if is_list else np.atleast_1d(as_reals(source, returned))
+    if count == 1 and len(rows) != 1 and not any(map(np.ndim, rows[:1])):
+        return [returned]
+    if len(rows) != count:
+        raise ValueError(f"{source}: expected a row of residuals for each of {count} points, got {len(rows)} rows")
+    return list(rows)

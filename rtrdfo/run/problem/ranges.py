@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.run.problem.constraints import Sizes
+from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.outputs import Layout
 from rtrdfo.run.problem.values import NO_VALUES, as_table
 from rtrdfo.search.protocol import Values
@@ -32,8 +33,10 @@ class Form(NamedTuple):
 class Ranges:
     """The limited values are those of the constraints' functions, and then those of the outputs that have limits."""
 
-    def __init__(self, constraints: Sequence[Pair], limits: Mapping[str, Pair], form: Form) -> None:
+    def __init__(self, constraints: Sequence[Pair], goal: Goal, form: Form) -> None:
+        limits, self._fitted = goal.limits, goal.residuals
         places, sizes = form.layout.places, list(form.sizes or [lower.size for lower, _ in constraints])
+        self._residuals = places[self._fitted][1] if self._fitted and self._fitted in places else slice(0, 0)
         self._has_limits = bool(constraints or limits)
         self.constraint_count, self._columns = sum(sizes), np.empty(0, np.intp)
         self._is_settled = all(name in places and places[name][0].is_firm for name in limits)
@@ -73,16 +76,22 @@ class Ranges:
         )
         return min(float(violations.max(initial=0.0)), sys.float_info.max)  # infinity marks a point outside the region
 
+    def residuals(self, readings: Sequence[Reading]) -> Array:
+        place = self._residuals
+        return as_table([outputs[place] for _, _, outputs in readings], place.stop - place.start)
+
     def for_search(self, readings: Sequence[Reading]) -> Values:
         fun = np.array([reading[0] for reading in readings])
+        residuals = self.residuals(readings) if self._fitted else None
         if not self._has_limits:
             nothing = np.empty((len(readings), 0))
-            return Values(fun, nothing, nothing)
+            return Values(fun, nothing, nothing, residuals)
         values = as_table([self.limited(reading) for reading in readings], self.lower.size)
         if not self._is_settled:
             fun[:] = np.nan
         excess, shortfall = (values - self.upper).take(self._above, 1), (self.lower - values).take(self._below, 1)
-        return Values(fun, np.concatenate([excess, shortfall], axis=1), (values - self.lower).take(self._equal, 1))
+        misses = (values - self.lower).take(self._equal, 1)
+        return Values(fun, np.concatenate([excess, shortfall], axis=1), misses, residuals)
 
     def from_search(self, strictness: Array) -> Array:
         """A weight for each limited value, from those of its inequalities or its equality."""

@@ -3,30 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from rtrdfo._text import hint
-from rtrdfo._types import Array
+from rtrdfo._types import Array, Matrix
 from rtrdfo.run.problem.constraints import join
-from rtrdfo.run.problem.goal import Goal
+from rtrdfo.run.problem.goal import RESIDUALS, Goal
 from rtrdfo.run.problem.limits import Nonlinear
-from rtrdfo.run.problem.outputs import Layout, as_arrays, as_mapping, entry_names
+from rtrdfo.run.problem.outputs import Layout, Slot, as_arrays, as_mapping, entry_names
 from rtrdfo.run.problem.ranges import Form, Ranges, Reading
 from rtrdfo.run.problem.values import NO_VALUES, as_reals, as_value
 
 
 class Reader:
-    def __init__(self, goal: Goal, members: Sequence[Nonlinear]) -> None:
-        self.goal, self.members = goal, members
+    def __init__(self, goal: Goal, members: Sequence[Nonlinear], pattern: Matrix = None) -> None:
+        """`pattern` is a fit's `jac_sparsity`."""
+        self.goal, self.members, self._pattern = goal, members, pattern
         self.has_limits = bool(members or goal.limits)
         self._sign = goal.sign
         self._required = dict.fromkeys([goal.objective, *goal.limits])  # and from then on, all that one call gave
         self.adopt(Form())
 
     def adopt(self, form: Form) -> None:
-        self.ranges = Ranges([(member.lower, member.upper) for member in self.members], self.goal.limits, form)
+        self.ranges = Ranges([(member.lower, member.upper) for member in self.members], self.goal, form)
         self.form = form
 
     @contextmanager
@@ -46,6 +47,9 @@ class Reader:
         """
         constraints = self.join(parts) if parts else NO_VALUES
         if self.goal.objective is None:
+            if self.goal.loss:
+                cost, residuals = self._read_residuals(source, returned)
+                return cost, constraints, residuals
             return (
                 self._sign * float(returned if isinstance(returned, float) else as_value(returned)),
                 constraints,
@@ -69,6 +73,40 @@ class Reader:
             names += entry_names(name, self.form.layout.places[name][0].shape)
         return names
 
+    def _read_residuals(self, source: str, returned: Any) -> tuple[float, Array]:
+        if isinstance(returned, Mapping):
+            names = ", ".join(map(repr, returned))
+            raise TypeError(f"{source} returned a dict of {names:.200}; say which holds the residuals, with objective=")
+        residuals, layout = as_reals(source, returned).ravel(), self.form.layout
+        cost, (slot, _) = self._value(source, residuals), layout.places.get(RESIDUALS, (None, None))
+        if slot and slot.is_firm:
+            if math.isfinite(cost) and slot.shape != residuals.shape:
+                raise ValueError(
+                    f"{source} returned {residuals.size} residuals, after {slot.shape[0]} at an earlier point; "
+                    "their number must not change, and NaN marks a failed evaluation"
+                )
+            return cost, residuals if slot.shape == residuals.shape else NO_VALUES
+        if not math.isfinite(cost):
+            return cost, NO_VALUES
+        self.adopt(self.form._replace(layout=Layout([Slot(RESIDUALS, residuals.shape, True)])))
+        return cost, residuals
+
+    def _value(self, source: str, objective: Array) -> float:
+        if self.goal.loss:
+            if not objective.size:
+                raise ValueError(f"{source} returned no residuals")
+            cost, pattern = self.goal.loss.cost(objective.ravel()), self._pattern
+            if pattern is not None and pattern.shape[0] != objective.size and math.isfinite(cost):
+                raise ValueError(
+                    f"{source} returned {objective.size} residuals, but jac_sparsity has {pattern.shape[0]} rows"
+                )
+            return cost
+        if objective.size != 1:
+            raise ValueError(
+                f"{source}: the objective {self.goal.objective!r} must be one number, but has shape {objective.shape}"
+            )
+        return objective.item()
+
     def _read_outputs(self, source: str, returned: Any, is_partial: bool) -> tuple[float, Array]:
         objective, given = str(self.goal.objective), as_mapping(returned)
         if given is None:
@@ -80,10 +118,8 @@ class Reader:
                 )
             given = {objective: value.item()}
         self._require(source, given, [objective])
-        value = as_reals(f"{source}: the output {objective!r}", given[objective])
-        if value.size != 1:
-            raise ValueError(f"{source}: the objective {objective!r} must be one number, but has shape {value.shape}")
-        has_failed = not math.isfinite(value.item())
+        fun = self._value(source, as_reals(f"{source}: the output {objective!r}", given[objective]))
+        has_failed = not math.isfinite(fun)
         outputs = as_arrays(source, given, has_failed)
         if not has_failed:
             self._require(source, given, self.goal.limits if is_partial else self._required)
@@ -92,7 +128,7 @@ class Reader:
         if (layout := self.form.layout.fitted(source, outputs, has_failed)) is not self.form.layout:
             self._check_limits(source, layout)
             self.adopt(self.form._replace(layout=layout))
-        return value.item(), layout.pack(outputs)
+        return fun, layout.pack(outputs)
 
     def _require(self, source: str, given: Any, names: Any) -> None:
         for name in names:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
 from collections.abc import Sequence
@@ -12,14 +13,27 @@ import numpy as np
 
 from rtrdfo._checks import as_count, as_positive, as_vector
 from rtrdfo._sizes import check_length
+from rtrdfo._text import hint
 from rtrdfo._types import Array, Seed
 from rtrdfo.projections import FAMILIES
+from rtrdfo.run.problem.fitting import Observed, check_fit_options, read_loss
 from rtrdfo.run.problem.goal import Goal, read_goal
 from rtrdfo.run.problem.limits import Nonlinear, join_linear, read_bounds, read_constraints
 from rtrdfo.search.protocol import Options, Problem
 
 GRADIENTS_BY_DEFAULT = 500  # the default budget, in units of n + 1 evaluations
+GENERAL = {"model", "projection", "dim", "guided", "noisy", "restarts", "scale", "xtol", "ftol", "ctol"}
 UNLIMITED = 2**53  # stands for maxfev=inf: the largest count that a float holds exactly
+
+
+class _Default(int):
+    """A flag's default, which can be told from the same value given by the caller."""
+
+    def __repr__(self) -> str:
+        return repr(bool(self))
+
+
+UNLESS_FITTING: Any = _Default(True)
 
 
 @dataclass(frozen=True)
@@ -38,6 +52,7 @@ class Settings:
     goal: Goal = field(default_factory=Goal)
     names: Sequence[str] | None = None  # of the variables
     constraint_names: Sequence[str] | None = None  # of the values of the constraints' functions
+    observed: Observed | None = None  # the data of a fit, for its report
 
 
 def check_settings(
@@ -54,6 +69,13 @@ def check_settings(
     seed: Seed = None,
     names: Sequence[str] | None = None,
     constraint_names: Sequence[str] | None = None,
+    loss: Any = None,
+    f_scale: Any = 1.0,
+    jac_sparsity: Any = None,
+    directions: Any = None,
+    gtol: Any = None,
+    diff_step: Any = None,
+    observed: Observed | None = None,
     **options: Any,
 ) -> Settings:
     check_length("x0", x0)
@@ -62,12 +84,18 @@ def check_settings(
     if not n:
         raise ValueError("x0: is empty; give a start for at least one variable")
     linear, nonlinear = read_constraints(constraints, n)
-    goal = read_goal(objective, as_flag("maximize", maximize), limits)
+    goal = read_goal(objective, as_flag("maximize", maximize), limits, read_loss(loss, f_scale))
+    if isinstance(options.get("restarts", UNLESS_FITTING), _Default):
+        options["restarts"] = goal.loss is None
+    for name in options.keys() - GENERAL:
+        known = [*GENERAL, *inspect.getfullargspec(check_settings).kwonlyargs]
+        raise TypeError(f"{name}: there is no such option{hint(name, known)}")
+    general = _check_options(n, **vars(Options(**options)))
     return Settings(
         Problem(start, *read_bounds(bounds, n), *join_linear(linear, n)),
         [(constraint.position, row) for constraint in linear for row in range(constraint.lower.size)],
         nonlinear,
-        _check_options(n, **vars(Options(**options))),
+        check_fit_options(general, goal.loss, n, jac_sparsity, directions, gtol, diff_step),
         _check_budget(maxfev, n),
         math.inf if maxtime is None else as_positive("maxtime", maxtime, allow_zero=True, allow_infinite=True),
         -math.inf if target is None else goal.sign * float(as_vector("target", target, 1, allow_infinite=True)[0]),
@@ -75,6 +103,7 @@ def check_settings(
         goal,
         names,
         constraint_names,
+        observed,
     )
 
 

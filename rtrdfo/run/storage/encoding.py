@@ -3,11 +3,11 @@
 Numbers are little-endian doubles, unless said otherwise.
 
     notes         0, the header, and 1, the progress, as JSON; 2, the best point; 3, the point of a noisy run's
-                  estimate; 4, the bounds; 5, the form of the vectors, as JSON
+                  estimate; 4, the bounds; 5, the form of the vectors, as JSON; 6, in a fit, its last `Slopes`
     evaluations   in the order of arrival: an `Entry`; the counts of constraint values and of outputs, as 4 bytes each;
                   those values; and the point, as in `Archive`, if it is known
     plans         batch, maxfev, width, fresh, and the rows that a fresh search was offered
-    iterations    batch, nfev, fun, maxcv, radius, dim, fullness, bound, ratio
+    iterations    batch, nfev, fun, maxcv, radius, dim, fullness, bound, ratio; and in a fit its `Purchase`
     pending       the batch, the place and the point of each that is out
 
 Values are those that are minimized. JSON objects may gain keys without a new version.
@@ -15,6 +15,7 @@ Values are those that are minimized. JSON objects may gain keys without a new ve
 
 from __future__ import annotations
 
+import io
 import json
 from collections.abc import Mapping
 from struct import Struct
@@ -22,21 +23,24 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
+from rtrdfo._loss import Loss
 from rtrdfo._types import Array
 from rtrdfo.run.engine.record import ENTRY, Plan, Record, Subject, Ticket, Verdict
 from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.outputs import Layout, Slot
 from rtrdfo.run.problem.ranges import Form
 from rtrdfo.run.problem.values import NO_VALUES
-from rtrdfo.search.protocol import Iteration, Reason, Stop
+from rtrdfo.search.protocol import WAYS, Iteration, Purchase, Reason, Slopes, Stop
 
 Tables: TypeAlias = dict[str, list[bytes]]
 Pending: TypeAlias = dict[Ticket, Array | None]
 
 FORMAT = 2
-HEADER, PROGRESS, BEST_POINT, ESTIMATE, BOUNDS, FORM = range(6)  # the rows of `notes`
+HEADER, PROGRESS, BEST_POINT, ESTIMATE, BOUNDS, FORM, SLOPES = range(7)  # the rows of `notes`
 ITERATION_FIELDS = ("nfev", "fun", "maxcv", "radius", "dim", "fullness", "bound", "ratio")
+SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 COUNTS = Struct("<2I")
 
 
@@ -50,10 +54,11 @@ def encode(record: Record, header: Mapping[str, Any], out: Pending) -> Tables:
             pack(record.verdict.estimate[0]) if record.verdict and record.verdict.estimate else b"",
             pack(*record.subject.bounds or ()),
             encode_form(record.form),
+            *([encode_slopes(record.slopes)] if record.slopes else []),
         ],
         "evaluations": [encode_evaluation(record, row) for row in range(len(record))],
         "plans": list(map(encode_plan, record.plans)),
-        "iterations": [encode_iteration(*pair) for pair in record.iterations],
+        "iterations": [encode_iteration(record, number) for number in range(len(record.iterations))],
         "pending": [pack(ticket, x) for ticket, x in out.items() if x is not None],
     }
 
@@ -69,8 +74,11 @@ def decode(tables: Tables) -> tuple[Record, dict[str, Any], Pending]:
     if any(shape[table] != len(tables[table]) for table in ("evaluations", "plans", "iterations")):
         raise ValueError("some rows are missing")
     record.plans = list(map(decode_plan, tables["plans"]))
-    record.iterations = list(map(decode_iteration, tables["iterations"]))
+    for data in tables["iterations"]:
+        decode_iteration(record, data)
+    record.slopes = decode_slopes(notes[SLOPES]) if len(notes) > SLOPES else None
     record.weights = None if shape.get("weights") is None else np.array(shape["weights"], float)
+    record.unweighed = shape.get("unweighed", 0)
     if shape["best"] is not None:
         record.consider(shape["best"], unpack(notes[BEST_POINT]).reshape(record.n), record.ranges())
     record.verdict = shape["verdict"] and _decode_verdict(shape["verdict"], notes[ESTIMATE], record.n)
@@ -87,13 +95,14 @@ def progress(record: Record) -> dict[str, Any]:
         "iterations": len(record.iterations),
         "best": record.best.row if record.best else None,
         "weights": None if record.weights is None else record.weights.tolist(),
+        "unweighed": record.unweighed,
         "verdict": record.verdict and _encode_verdict(record.verdict),
     }
 
 
 def encode_header(subject: Subject, header: Mapping[str, Any]) -> bytes:
     goal = subject.goal
-    plain = {
+    plain: dict[str, Any] = {
         "n": subject.n,
         "ctol": subject.ctol,
         "objective": goal.objective,
@@ -103,6 +112,9 @@ def encode_header(subject: Subject, header: Mapping[str, Any]) -> bytes:
         "constraint names": subject.constraint_names,
         "constraint limits": [np.array(pair).tolist() for pair in subject.constraint_limits],
     }
+    if goal.loss:
+        plain["loss"] = goal.loss.name, goal.loss.scale
+        plain["observed"] = subject.observed and {key: values.tolist() for key, values in subject.observed.items()}
     return to_json({**header, "subject": plain})
 
 
@@ -111,11 +123,12 @@ def decode_subject(plain: Mapping[str, Any], bounds: bytes) -> Subject:
     return Subject(
         n=plain["n"],
         ctol=plain["ctol"],
-        goal=Goal(plain["objective"], plain["maximize"], limits),
+        goal=Goal(plain["objective"], plain["maximize"], limits, Loss(*plain["loss"]) if "loss" in plain else None),
         names=plain["names"] and tuple(plain["names"]),
         constraint_names=plain["constraint names"] and tuple(plain["constraint names"]),
         bounds=_as_pair(unpack(bounds).reshape(2, plain["n"])) if bounds else None,
         constraint_limits=tuple(map(_as_pair, plain["constraint limits"])),
+        observed={key: np.array(values, float) for key, values in (plain.get("observed") or {}).items()} or None,
     )
 
 
@@ -157,13 +170,41 @@ def decode_plan(data: bytes) -> Plan:
     return Plan(batch, maxfev, width, bool(fresh), tuple(offered))
 
 
-def encode_iteration(batch: int, iteration: Iteration) -> bytes:
-    return pack([batch], [getattr(iteration, field) for field in ITERATION_FIELDS])
+def encode_iteration(record: Record, number: int) -> bytes:
+    (batch, iteration), purchase = record.iterations[number], record.purchases.get(number)
+    bought = [WAYS.index(purchase.way), *purchase[1:]] if purchase else []
+    return pack([batch], [getattr(iteration, field) for field in ITERATION_FIELDS], bought)
 
 
-def decode_iteration(data: bytes) -> tuple[int, Iteration]:
-    batch, nfev, fun, maxcv, radius, dim, *rest = unpack(data).tolist()
-    return int(batch), Iteration(int(nfev), fun, maxcv, radius, int(dim), *rest)
+def decode_iteration(record: Record, data: bytes) -> None:
+    """Append it to the record."""
+    batch, nfev, fun, maxcv, radius, dim, fullness, bound, ratio, *bought = unpack(data).tolist()
+    if bought:
+        record.purchases[len(record.iterations)] = Purchase(WAYS[int(bought[0])], *map(int, bought[1:]))
+    record.iterations.append((int(batch), Iteration(int(nfev), fun, maxcv, radius, int(dim), fullness, bound, ratio)))
+
+
+def encode_slopes(slopes: Slopes) -> bytes:
+    """As NumPy's `savez` writes arrays. A sparse matrix is its data, indices, row starts and shape."""
+    arrays: dict[str, Any] = {}
+    for name, value in slopes._asdict().items():
+        if sparse.issparse(value):
+            arrays |= {f"{name} {part}": getattr(value, part) for part in SPARSE_PARTS}
+        elif value is not None:
+            arrays[name] = value
+    np.savez(file := io.BytesIO(), **arrays)
+    return file.getvalue()
+
+
+def decode_slopes(data: bytes) -> Slopes:
+    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+        fields: dict[str, Any] = {name: arrays.get(name) for name in Slopes._fields}
+        for name in fields:
+            if f"{name} data" in arrays:
+                *parts, shape = (arrays[f"{name} {part}"] for part in SPARSE_PARTS)
+                fields[name] = sparse.csr_array(tuple(parts), shape=tuple(shape))
+                fields[name].check_format()
+    return Slopes(**fields)
 
 
 def pack(*parts: ArrayLike) -> bytes:

@@ -48,7 +48,9 @@ def decode(subject: Subject, outline: Mapping[str, Any], tables: Tables, best_po
     for batch, maxfev, width, fresh in map(unpack, tables["plans"]):
         offered = tuple(row for row in record.archive.data if record[row].batch < batch) if fresh else ()
         record.plans.append(Plan(int(batch), int(maxfev), int(width), bool(fresh), offered))
-    record.iterations = list(map(decode_iteration, tables["iterations"]))
+    for data in tables["iterations"]:
+        decode_iteration(record, data)
+    record.unweighed = len(record)
     record.fill_window()
     if (row := outline["best"]) is not None:
         record.consider(row, x := unpack(best_point).reshape(record.n), record.ranges())

@@ -26,6 +26,10 @@ def identify(settings: Settings) -> dict[str, Any]:
         "objective": goal.objective,
         "maximize": goal.maximize,
         "limits": [[name, _digest(pair)] for name, pair in goal.limits.items()],
+        "loss": goal.loss and goal.loss.name,
+        "f_scale": goal.loss and goal.loss.scale,
+        "jac_sparsity": options.sparsity is not None and _digest([options.sparsity.indptr, options.sparsity.indices]),
+        "directions": options.directions is not None and _digest([options.directions]),
     }
     return {key: value for key, value in optional.items() if value} | {
         "number of variables": problem.x0.size,

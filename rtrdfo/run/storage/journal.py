@@ -11,6 +11,7 @@ import tempfile
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,18 @@ from rtrdfo.run.engine.replay import resume
 from rtrdfo.run.engine.run import Run
 from rtrdfo.run.problem.settings import Settings
 from rtrdfo.run.storage import encoding, format1
-from rtrdfo.run.storage.encoding import BEST_POINT, BOUNDS, ESTIMATE, FORM, HEADER, PROGRESS, Pending, Tables, pack
+from rtrdfo.run.storage.encoding import (
+    BEST_POINT,
+    BOUNDS,
+    ESTIMATE,
+    FORM,
+    HEADER,
+    PROGRESS,
+    SLOPES,
+    Pending,
+    Tables,
+    pack,
+)
 from rtrdfo.run.storage.identity import identify, identify_args
 from rtrdfo.run.storage.store import CheckpointError, Store
 
@@ -49,17 +61,17 @@ def read_history(path: str | os.PathLike[str]) -> History:
 def whole_history(record: Record) -> History:
     """With all the points that the record has, and not only those of its window."""
     if record.n > LARGE or len(record) <= record.window.room:
-        return record.history()
+        return record.history(memory=READ_MEMORY)
     unknown, shape = np.full(record.n, np.nan), (len(record), record.n)
     rows = (unknown if (x := record.archive.get(row)) is None else x for row in record.order().tolist())
     if 8 * len(record) * record.n <= READ_MEMORY:
         points: Array = np.fromiter(rows, np.dtype((float, record.n)), len(record))
         points.flags.writeable = False
-        return record.history(points)
+        return record.history(points, READ_MEMORY)
     with tempfile.TemporaryFile() as file:
         file.writelines(x.tobytes() for x in rows)
         file.flush()
-        return record.history(np.memmap(file, float, "r", shape=shape))
+        return record.history(np.memmap(file, float, "r", shape=shape), READ_MEMORY)
 
 
 def attach_journal(run: Run, path: str | os.PathLike[str]) -> Journal:
@@ -158,8 +170,8 @@ class Journal:
             store.put("notes", [(PROGRESS, encoding.to_json(progress)), *notes.items()])
             store.put("spares", [(-1 - note, data) for note, data in notes.items() if note in (HEADER, FORM)])
             spare = self._save_evaluations(record, saved.get("evaluations", 0))
-            self._save_tail("plans", record.plans, saved, encoding.encode_plan)
-            self._save_tail("iterations", record.iterations, saved, lambda pair: encoding.encode_iteration(*pair))
+            self._save_tail("plans", record.plans, saved, lambda number: encoding.encode_plan(record.plans[number]))
+            self._save_tail("iterations", record.iterations, saved, partial(encoding.encode_iteration, record))
             store.remove("pending", map(_number, told))
             store.put("pending", [(_number(ticket), pack(ticket, pending[ticket])) for ticket in asked])
         self._note_saved(record, pending)
@@ -175,7 +187,13 @@ class Journal:
 
     def _sources(self, record: Record) -> dict[int, Any]:
         estimate = record.verdict and record.verdict.estimate and record.verdict.estimate[0]
-        return {HEADER: self._header, BEST_POINT: record.best, ESTIMATE: estimate, FORM: record.form}
+        return {
+            HEADER: self._header,
+            BEST_POINT: record.best,
+            ESTIMATE: estimate,
+            FORM: record.form,
+            SLOPES: record.slopes,
+        }
 
     def _changed_notes(self, record: Record, is_whole: bool) -> dict[int, bytes]:
         """Each source is replaced when it changes, and never changed in place."""
@@ -186,6 +204,8 @@ class Journal:
             ESTIMATE: lambda: b"" if sources[ESTIMATE] is None else pack(sources[ESTIMATE]),
             FORM: lambda: encoding.encode_form(record.form),
         }
+        if slopes := record.slopes:
+            writers[SLOPES] = partial(encoding.encode_slopes, slopes)
         notes = {note: write() for note, write in writers.items() if is_whole or sources[note] is not self._notes[note]}
         return notes | ({BOUNDS: pack(*record.subject.bounds or ())} if is_whole else {})
 
@@ -205,7 +225,7 @@ class Journal:
         """A replay replaces the list, having dropped its last rows. Otherwise it only grows."""
         first = saved.get(table, 0) if rows is self._last.get(table) else 0
         if first < len(rows):
-            self._store.put(table, ((number, encode(rows[number])) for number in range(first, len(rows))))
+            self._store.put(table, ((number, encode(number)) for number in range(first, len(rows))))
         if len(rows) < saved.get(table, 0):
             self._store.cut(table, len(rows))
 

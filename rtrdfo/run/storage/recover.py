@@ -82,7 +82,8 @@ def _remains_2(found: dict[str, list[tuple[int, bytes]]]) -> Remains:
         encoding.decode_evaluation(record, data)
     if FORM not in notes and record.vectors:
         raise LookupError("the outputs have lost their names")
-    record.iterations = [encoding.decode_iteration(data) for _, data in sorted(dict(found["iterations"]).items())]
+    for _, data in sorted(dict(found["iterations"]).items()):
+        encoding.decode_iteration(record, data)
     if evaluations[-1][0] == len(record) - 1:  # only the last rows are lost, so that the run can go on exactly
         record.plans = [encoding.decode_plan(data) for _, data in sorted(dict(found["plans"]).items())]
     # Differences name their bases by the old numbers.

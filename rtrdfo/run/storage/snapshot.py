@@ -10,6 +10,7 @@ import pickle
 from time import monotonic
 from typing import Any
 
+from rtrdfo._loss import Loss
 from rtrdfo._warn import warn
 from rtrdfo.run.engine.record import Subject
 from rtrdfo.run.engine.replay import resume
@@ -26,10 +27,11 @@ from rtrdfo.search.protocol import Options, Problem
 
 def freeze(run: Run) -> dict[str, Any]:
     settings = run.settings
+    run.note_slopes()
     plain = {
         "problem": vars(settings.problem),
-        "options": vars(settings.options),
-        "goal": vars(settings.goal),
+        "options": vars(settings.options) | {"loss": None},
+        "goal": vars(settings.goal) | {"loss": settings.goal.loss and _dumps(vars(settings.goal.loss))},
         "nonlinear": _dumps([vars(constraint) for constraint in settings.nonlinear]),
     }
     return {
@@ -53,10 +55,12 @@ def thaw(snapshot: dict[str, Any]) -> Run:
             "reads; upgrade rtrdfo"
         )
     plain = snapshot["settings"]
+    goal = plain.get("goal", {})
+    fitted = {"loss": Loss(**pickle.loads(goal["loss"])) if goal.get("loss") else None}
     parts = {
         "problem": Problem(**plain["problem"]),
-        "options": Options(**plain["options"]),
-        "goal": Goal(**plain.get("goal", {})),
+        "options": Options(**plain["options"] | fitted),
+        "goal": Goal(**goal | fitted),
         "nonlinear": [Nonlinear(**fields) for fields in pickle.loads(plain["nonlinear"])],
     }
     settings = Settings(**plain | parts)

@@ -16,6 +16,8 @@ class Evidence(Enum):
 
     NO_GAIN_IN_SIGHT = auto()
     PLANES_MEET = auto()  # tangent planes from all sides leave no way down
+    EXACT_FIT = auto()  # the residuals are zero, to their error
+    SLOPES_ARE_FRESH = auto()  # a fit has just measured its whole Jacobian, and finds no gain
     GAIN_WITHIN_ERROR = auto()
     GAIN_NOT_DELIVERED = auto()
 

@@ -16,6 +16,7 @@ from rtrdfo.search.space.region import Region
 HUGE = 1e100
 CLIFF = 1e10  # times every earlier value, and at least this
 ROUNDING = 1e-13  # of a constraint's size: what a long sum, and steps that must land on it, can be held to
+KEPT_RESIDUALS = 10_000_000  # numbers, or 80 MB
 KEPT_NUMBERS = 50_000  # coordinates of past points that are kept for reuse
 
 
@@ -53,6 +54,11 @@ class Oracle:
 
     def sample(self, size: int, build: Callable[[int], Array]) -> Search[Array]:
         """One row of values for each point that `build` makes in the user's variables. They must be feasible."""
+        rows = yield from self.sample_whole(size, build)
+        return rows[:, : self.outputs.size]
+
+    def sample_whole(self, size: int, build: Callable[[int], Array]) -> Search[Array]:
+        """The same, with the residuals."""
         sent = yield Batch(size, build)
         self.nfev += size
         return self._receive(sent, lambda i: self.region.to_search(build(i)))
@@ -61,15 +67,18 @@ class Oracle:
         """Evaluate feasible points. Unless `again`, one that was evaluated before gets its earlier values."""
         numbers = [self._index.add(z) if z.size else 0 for z in points]
         if again:
-            rows = yield from self.sample(len(points), lambda i: self.region.to_user(points[i]))
+            rows = yield from self.sample_whole(len(points), lambda i: self.region.to_user(points[i]))
             self._known.update(zip(numbers, rows, strict=True))
-            return [Point(*pair) for pair in zip(points, rows, strict=True)]
+            return list(map(self.outputs.point, points, rows))
         if new := {k: z for k, z in zip(numbers, points, strict=True) if k not in self._known}:
             fresh = list(new.values())
-            rows = yield from self.sample(len(fresh), lambda i: self.region.to_user(fresh[i]))
+            rows = yield from self.sample_whole(len(fresh), lambda i: self.region.to_user(fresh[i]))
             self._known.update(zip(new, rows, strict=True))
-            self.recent.extend(map(Point, fresh, rows))
-        return [Point(z, self._known[k]) for k, z in zip(numbers, points, strict=True)]
+            self.recent.extend(map(self.outputs.point, fresh, rows))
+        known = [self.outputs.point(z, self._known[k]) for k, z in zip(numbers, points, strict=True)]
+        while self.outputs.residuals * len(self._known) > KEPT_RESIDUALS:
+            del self._known[next(iter(self._known))]
+        return known
 
     def step(self, origin: Array, steps: Sequence[Array] | Array) -> Search[list[Point]]:
         """Evaluate the feasible point nearest to each step from `origin`."""
@@ -85,8 +94,8 @@ class Oracle:
         points = []
         for x, sent in self.link.offered:
             z = self.region.to_search(x)
-            points.append(Point(z, self._receive(sent, lambda _, z=z: z)[0]))  # type: ignore[misc]
-            self._known[self._index.add(z)] = points[-1].values
+            self._known[self._index.add(z)] = row = self._receive(sent, lambda _, z=z: z)[0]  # type: ignore[misc]
+            points.append(self.outputs.point(z, row))
         self.link.offered.clear()
         self.recent.extend(points)
         return [point for point in points if not point.failed]
@@ -101,7 +110,7 @@ class Oracle:
         points = [point.scaled(factors) for point in self.recent]
         self.recent = deque(points, self.recent.maxlen)
         self._index = PointIndex(self.region.n, keep_points=False, seed=0)
-        self._known = {self._index.add(point.z): point.values for point in points}
+        self._known = {self._index.add(point.z): np.append(point.values, point.residuals) for point in points}
         self.best = self.best and self.best.scaled(factors)
 
     def _receive(self, sent: Values, locate: Callable[[int], Array]) -> Array:
@@ -116,10 +125,10 @@ class Oracle:
                 return rows
         self.least, self.greatest = min(self.least, fun[sound].min()), max(self.greatest, fun[sound].max())
         if self.outputs.constraints:
-            sound &= (self.strictness * self.outputs.violations(rows)).max(axis=1) <= self.ctol
+            sound &= (self.strictness * self.outputs.violations(rows[:, : self.outputs.size])).max(axis=1) <= self.ctol
         i = int(np.where(sound, fun, np.inf).argmin())
         if sound[i] and (self.best is None or fun[i] < self.best.fun):
-            self.best = Point(locate(i), rows[i])
+            self.best = self.outputs.point(locate(i), rows[i].copy())
             if self._settled is not None and fun[i] < self._settled:
                 self.settle(None)
         return rows

@@ -1,4 +1,5 @@
-"""The layout of what an evaluation gives: the objective, then the inequalities, then the equalities.
+"""The layout of what an evaluation gives: the objective, then the inequalities, then the equalities, and in a fit
+the residuals.
 
 Values have the outputs along their last axis. Slopes and Hessians have one row, or one matrix, for each output.
 """
@@ -16,6 +17,7 @@ from rtrdfo.search.protocol import Values
 
 OBJECTIVE: Final = 0
 CONSTRAINTS: Final = slice(1, None)
+NO_RESIDUALS = np.empty(0)
 
 
 class Point(NamedTuple):
@@ -23,6 +25,7 @@ class Point(NamedTuple):
 
     z: Array
     values: Array
+    residuals: Array = NO_RESIDUALS
 
     @property
     def fun(self) -> float:
@@ -33,24 +36,37 @@ class Point(NamedTuple):
         return self.values[CONSTRAINTS]
 
     @property
+    def vector(self) -> Array:
+        """All that a fit differentiates: the constraints, and then the residuals."""
+        return np.concatenate([self.constraints, self.residuals]) if self.values.size > 1 else self.residuals
+
+    @property
     def failed(self) -> bool:
         return math.isnan(self.values[OBJECTIVE])
 
     def scaled(self, factors: Array) -> Point:
         """The same point in other units."""
-        return Point(self.z * factors, self.values)
+        return self._replace(z=self.z * factors)
 
 
 @dataclass(frozen=True)
 class Outputs:
     inequalities: int = 0  # met when <= 0
     equalities: int = 0  # met when == 0
+    residuals: int = 0  # they come last in a row, and are kept apart from the values in a `Point`
 
     @staticmethod
     def read(sent: Values) -> tuple[Outputs, Array]:
-        """The layout of what the driver sent, and a row of values for each point."""
-        rows = np.concatenate([sent.fun[:, None], sent.inequalities, sent.equalities], axis=1)
-        return Outputs(sent.inequalities.shape[1], sent.equalities.shape[1]), rows
+        """The layout of what the driver sent, and a row for each point."""
+        parts = [part for part in sent[1:] if part is not None]
+        return Outputs(*(part.shape[1] for part in parts)), np.concatenate([sent.fun[:, None], *parts], axis=1)
+
+    def point(self, z: Array, row: Array) -> Point:
+        return Point(z, row[: self.size], row[self.size :]) if self.residuals else Point(z, row)
+
+    def vectors(self, rows: Array) -> Array:
+        """`Point.vector` of each row."""
+        return rows[:, CONSTRAINTS]
 
     @staticmethod
     def join(objective: float, constraints: Array) -> Array:

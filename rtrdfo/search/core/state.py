@@ -20,6 +20,7 @@ EPS = float(np.finfo(float).eps)
 HOPELESS = 1e-4  # a restart is given up when a step closes this little of its distance behind the best
 SMALLEST = 1e-4  # units; a variable that ends below this is on its way to zero
 FAR = 100.0  # units from zero, beyond which the spacing of floats adds to the error of a value
+SIZE = 0.03  # units over which a constraint's change counts as its size, where its value is near its limit
 SAME = 1e-6  # of the whole decrease: two descents that end this close in value found one minimum
 CLEAR = 5.0  # errors by which one value must beat another to be more than luck
 
@@ -31,7 +32,7 @@ class State:
         self.interior = Interior(self.region)
         self.noise = Noise(self.outputs.size)
         self.has_checked_units = False  # all of them
-        self.knows_constraint_sizes = False
+        self._knows_sizes = False
         self.is_kinked = False  # the function has shown a kink that held up a descent
         self.first_value = centre.fun
         self.fullness = math.nan  # of the ball that made room for this iteration's probes
@@ -110,9 +111,9 @@ class State:
             self._centre = point
         return better
 
-    def revalue(self, values: Array) -> None:
+    def revalue(self, values: Array, residuals: Array | None = None) -> None:
         """Give the centre better estimates of its values."""
-        self._centre = Point(self.centre.z, values)
+        self._centre = Point(self.centre.z, values, self.centre.residuals if residuals is None else residuals)
 
     def take_offered(self) -> None:
         """Move to the best of any points that were evaluated elsewhere. One noisy value is no reason to."""
@@ -121,6 +122,13 @@ class State:
             if is_better and self.oracle.excess(point.values) <= self.options.ctol:
                 self._centre = point
 
+    def learn_constraint_sizes(self, jacobian: Array) -> None:
+        """From their first slopes in the present units."""
+        if not self._knows_sizes:
+            self._knows_sizes = True
+            sizes = np.maximum(SIZE * np.linalg.norm(jacobian, axis=1), np.abs(self.centre.constraints))
+            self.oracle.judge_by_sizes(sizes, self.centre)
+
     def change_units(self, factors: Array) -> None:
         """Go on in a region whose units are longer by these factors. Any z that is held elsewhere loses its meaning."""
         before, self.region = self.region.unit, self.region.rescaled(factors)
@@ -128,14 +136,14 @@ class State:
         self.oracle.change_region(self.region)
         factors = before / self.region.unit
         self.noise.forget()
-        self.knows_constraint_sizes = False
+        self._knows_sizes = False
         self.restart(self.centre.scaled(factors), self.rival and self.rival.scaled(factors))
 
     def conclude(self, surrogate: Surrogate, proposal: Proposal, outcome: Outcome) -> None:
         """Accept or reject the step, update the radius, and record the iteration."""
         radius, has_moved = self.radius, outcome.point is not self.centre
         step = outcome.point.z - self.centre.z if has_moved else proposal.step
-        length = norm(step if surrogate.metric is None else step / surrogate.metric)
+        length = surrogate.length(step)
         self.trust.update(surrogate, outcome, length, has_moved)
         self._centre = centre = outcome.point
         self._rounding = norm(surrogate.gradient * centre.z) if np.abs(centre.z).max() > FAR else 0.0

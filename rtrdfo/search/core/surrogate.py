@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rtrdfo._types import Array, Indices, Matrix
+from rtrdfo.search.core.jacobian import Jacobian, Linearization
 from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Point
 
 
@@ -26,6 +28,7 @@ class Surrogate:
     is_costly: bool = True  # it took many evaluations, so that its step deserves refinement
     least_visible_gain: float = 0.0  # a smaller one is lost in the noise of single values
     suspects: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # variables whose units look wrong
+    fit: Linearization | None = None  # of the residuals, which then takes the place of Q
     cuts: tuple[Array, Array] | None = None  # slopes and offsets: the model is then the highest of these planes
 
     @classmethod
@@ -35,6 +38,19 @@ class Surrogate:
             return cls(slopes, hessians[OBJECTIVE] / 2)
         hessian = hessians[OBJECTIVE] + np.tensordot(multipliers, hessians[CONSTRAINTS], 1)
         return cls(slopes, hessian / 2, bends=lambda step: hessians[CONSTRAINTS] @ step @ step / 2)
+
+    @classmethod
+    def from_fit(cls, fit: Linearization, of_constraints: Jacobian, suspects: Indices | None = None) -> Surrogate:
+        slopes = np.concatenate([fit.jacobian.pull(fit.forces())[None], of_constraints.toarray()])
+        surrogate = cls(slopes, None, fit=fit, is_costly=False)
+        return surrogate if suspects is None else replace(surrogate, suspects=suspects)
+
+    def length(self, step: Array) -> float:
+        """In the measure of the trust region, which is a cube where steps are linear programs."""
+        if self.fit and self.fit.loss.is_norm:
+            return math.sqrt(step.size) * float(np.abs(step).max())
+        step = step if self.metric is None else step / self.metric
+        return math.sqrt(step @ step)
 
     @property
     def gradient(self) -> Array:
@@ -55,6 +71,7 @@ class Proposal(NamedTuple):
     fullness: float
     bound: float
     correct: Callable[[Array], Array] | None = None  # the step again, given the constraints' second-order terms
+    retry: Callable[[Point], Array] | None = None  # in a fit: the step again, given where the last one led
 
 
 class Outcome(NamedTuple):
@@ -62,3 +79,4 @@ class Outcome(NamedTuple):
     gain: float  # in the merit; not positive if no trial was better
     ratio: float  # of the step as proposed
     failure: Array | None = None  # a failed point that kept the step from going further
+    trials: Sequence[Point] = ()  # in a fit: all that were tried

@@ -21,7 +21,12 @@ class KinkWatch:
 
     def watch(self, state: State, surrogate: Surrogate, proposal: Proposal, outcome: Outcome) -> Search[bool]:
         """Whether a kink lies across a poor step."""
-        if outcome.ratio > POOR or outcome.failure is not None or not norm(proposal.step) > state.resolution:
+        if (
+            surrogate.fit
+            or outcome.ratio > POOR
+            or outcome.failure is not None
+            or not norm(proposal.step) > state.resolution
+        ):
             return False
         self._poor += 1 if surrogate.is_costly else FIRST / (2 * state.region.dimension + 10)
         if self._poor < self._due:

@@ -22,7 +22,7 @@ REPEATS = 4  # the fewest whose variance is within a factor of three more often 
 def measure_noise(state: State) -> Search[None]:
     """Record what a low polynomial cannot explain along a short line, and whether it differs between repeats."""
     centre, noise = state.centre, state.noise
-    direction = _direction(state)
+    direction = line_direction(state)
     levels, spacing = yield from _measure_along(state, centre, direction, SPACINGS)
     noise.record(levels)
     if noise.level and not noise.is_random:
@@ -71,14 +71,14 @@ def _measure_along(
             fun = values[:, OBJECTIVE]
             if 2 * np.unique(fun).size <= fun.size:
                 break
-            if not _misfit(fun) > CLEAN * max(abs(centre.fun), 1e3 * np.ptp(fun)):
+            if not misfits(fun[:, None])[0] > CLEAN * max(abs(centre.fun), 1e3 * np.ptp(fun)):
                 return np.zeros(centre.values.size), spacing
         else:
-            return np.array([_misfit(output) for output in values.T]), spacing
+            return misfits(values), spacing
     return np.zeros(centre.values.size), spacing
 
 
-def _direction(state: State) -> Array:
+def line_direction(state: State) -> Array:
     """A random direction with room, in which each variable moves by about a unit, or more where floats are sparse."""
     region, z = state.region, state.centre.z
     direction = region.hull.tangent(np.sqrt(np.maximum(np.abs(z), 1.0)) * state.rng.standard_normal(z.size))
@@ -92,11 +92,12 @@ def _direction(state: State) -> Array:
     return direction
 
 
-def _misfit(values: Array) -> float:
-    sound = np.isfinite(values)
-    stations, rises = STATIONS[: values.size][sound], values[sound] - values[0]
-    degree = 2 if values.size == GLANCE else 3
-    if rises.size <= degree + 1:
-        return 0.0
+def misfits(rows: Array) -> Array:
+    """For each column of values at the first stations, the deviation from a polynomial. Failed rows are left out."""
+    sound = np.isfinite(rows[:, 0])
+    stations, rises = STATIONS[: len(rows)][sound], rows[sound] - rows[0]
+    degree = 2 if len(rows) == GLANCE else 3
+    if len(rises) <= degree + 1:
+        return np.zeros(rows.shape[1])
     powers = np.vander(stations, degree + 1)
-    return norm(rises - powers @ np.linalg.lstsq(powers, rises)[0]) / (rises.size - degree - 1) ** 0.5
+    return np.linalg.norm(rises - powers @ (np.linalg.pinv(powers) @ rises), axis=0) / (len(rises) - degree - 1) ** 0.5

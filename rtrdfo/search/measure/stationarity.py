@@ -14,7 +14,7 @@ ACTIVE = 1e-10
 
 def is_stationary(state: State, slopes: Array) -> bool:
     """Whether constraints are active at the centre, and hold back the whole gradient."""
-    region, (z, values) = state.region, state.centre
+    region, z, values = state.region, state.centre.z, state.centre.values
     if not state.feasible or state.walls or not slopes[OBJECTIVE].any():
         return False
     gradient, jacobian, is_inequality = slopes[OBJECTIVE], slopes[CONSTRAINTS], state.outputs.is_inequality

@@ -1,5 +1,7 @@
 """A few evaluations at the start of a descent, which decide how surrogates are bought."""
 
+import math
+
 import numpy as np
 
 from rtrdfo._types import Array, Indices
@@ -10,6 +12,7 @@ from rtrdfo.search.measure.gradient import probe_variables, probe_widths
 from rtrdfo.search.measure.noise import measure_noise
 from rtrdfo.search.measure.units import check_units, find_suspects
 from rtrdfo.search.models.bundle.fitter import Bundle
+from rtrdfo.search.models.gauss_newton.fitter import GaussNewton
 from rtrdfo.search.models.interpolation.design import lay_design
 from rtrdfo.search.models.interpolation.fitter import Interpolation
 from rtrdfo.search.models.secant.fitter import Secant
@@ -17,6 +20,7 @@ from rtrdfo.search.models.sketch.fitter import Sketch
 from rtrdfo.search.models.wide.fitter import WideProbes
 from rtrdfo.search.protocol import Search
 
+FIRST_FIT = 0.3  # units by which a fit's first step may move each variable; a whole one throws rates out of their basin
 FEW = 10  # dimensions up to which interpolation needs no more evaluations than gradients do
 DENSE = 200  # variables up to which a full Hessian is cheap
 MANY = 200  # dimensions beyond which a gradient is dear enough to try a sketch first
@@ -29,6 +33,9 @@ SPREAD = 0.7  # units by which the first wide probes move each variable
 
 def survey(state: State) -> Search[Advice]:
     region, options = state.region, state.options
+    if options.loss:
+        first = FIRST_FIT * math.sqrt(region.dimension)
+        return Advice(GaussNewton(state), first, first)
     if state.is_kinked:
         return Advice(Bundle(state))
     is_small = region.dimension <= FEW and region.n <= DENSE and _has_full_quadratics(state)

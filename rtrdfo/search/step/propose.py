@@ -9,6 +9,7 @@ from rtrdfo._types import Array
 from rtrdfo.search.core.state import State
 from rtrdfo.search.core.surrogate import Proposal, Surrogate
 from rtrdfo.search.step.cuts import solve_cuts
+from rtrdfo.search.step.fit import solve_fit
 from rtrdfo.search.step.sqp import solve_linearized
 from rtrdfo.search.step.subproblem import Subproblem
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
@@ -17,6 +18,8 @@ from rtrdfo.subproblem.internal import solve_unchecked
 
 def solve_projected(surrogate: Surrogate, state: State, exact: bool = False) -> Proposal:
     """`exact` overrides the options that keep the projection blind or small."""
+    if surrogate.fit is not None:
+        return solve_fit(surrogate, surrogate.fit, state)
     if surrogate.cuts is not None:
         return solve_cuts(*surrogate.cuts, surrogate.Q, state)
     if surrogate.basis is not None:

@@ -1,5 +1,7 @@
 """Trying a step. Having paid n evaluations for a gradient, a few more go into the best directions that it offers."""
 
+from collections.abc import Callable
+
 from rtrdfo._types import Array
 from rtrdfo.search.core.outputs import CONSTRAINTS, Point
 from rtrdfo.search.core.state import EPS, State, norm
@@ -10,6 +12,9 @@ from rtrdfo.search.step.sqp import approach
 from rtrdfo.search.step.subproblem import Subproblem
 from rtrdfo.search.step.subspace import search_subspace
 
+RETRIES = 3  # of a fit's step
+KEPT = 0.25  # of its promise: a trial that gains this much is not tried again
+NEARER = 0.5  # of the last shortfall: a retry that leaves more has met something other than a curved valley
 RESTORATIONS = 4
 LADDER = 1.5  # between the lengths of steps that are tried side by side
 
@@ -18,7 +23,9 @@ def refine(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Out
     centre, start = state.centre, state.merit(state.centre.values)
     if not proposal.gain > EPS * abs(centre.fun) * state.feasible or not proposal.step.any():
         return Outcome(centre, 0.0, 0.0)
-    if not surrogate.is_costly:
+    if proposal.retry and not surrogate.least_visible_gain > proposal.gain:
+        return (yield from _try_and_retry(proposal, proposal.retry, state))
+    if not surrogate.is_costly and not proposal.retry:
         return (yield from _try_once(proposal, state))
     if proposal.gain < surrogate.least_visible_gain:
         return (yield from _try_in_noise(proposal, surrogate, state))
@@ -32,14 +39,40 @@ def refine(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Out
 
 
 def _try_once(proposal: Proposal, state: State) -> Search[Outcome]:
-    """The step alone; or beside it, shorter and longer ones for the workers that would otherwise idle."""
-    lengths = [LADDER ** ((i + 1) // 2 * (-1) ** i) for i in range(min(state.link.width, 7))]
-    points = yield from state.oracle.step(state.centre.z, [t * proposal.step for t in lengths])
+    points = yield from state.oracle.step(state.centre.z, [t * proposal.step for t in _lengths(state)])
     gains = [state.merit(state.centre.values) - state.merit(point.values) for point in points]
     gain = max(gains)
     best = points[gains.index(gain)] if gain > 0 else state.centre
     ratio = gains[0] / proposal.gain
     return Outcome(best, gain, max(ratio, min(gain / proposal.gain, 1.0)), points[0].z if points[0].failed else None)
+
+
+def _try_and_retry(proposal: Proposal, retry: Callable[[Point], Array], state: State) -> Search[Outcome]:
+    """A fit's trial shows how each residual curves away, and one that aims off for that follows a curved valley."""
+    centre, start = state.centre, state.merit(state.centre.values)
+    trials = yield from state.oracle.step(centre.z, [t * proposal.step for t in _lengths(state)])
+    last, failure = trials[0], trials[0].z if trials[0].failed else None
+    for attempt in range(RETRIES):
+        if last.failed or start - min(state.merit(trial.values) for trial in trials) > KEPT * proposal.gain:
+            break
+        step = retry(last)
+        if not (1e-3 if attempt else 0.0) * norm(step) < norm(centre.z + step - last.z) < norm(proposal.step):
+            break
+        (point,) = yield from state.oracle.step(centre.z, [step])
+        trials.append(point)
+        if not state.merit(point.values) - start + proposal.gain < NEARER * (
+            state.merit(last.values) - start + proposal.gain
+        ):
+            break
+        last = point
+    best = min([centre, *trials], key=lambda point: state.merit(point.values))
+    gain = start - min(state.merit(trial.values) for trial in trials)
+    return Outcome(best, gain, gain / proposal.gain, failure, trials)
+
+
+def _lengths(state: State) -> list[float]:
+    """The step alone; or beside it, shorter and longer ones for the workers that would otherwise idle."""
+    return [LADDER ** ((i + 1) // 2 * (-1) ** i) for i in range(min(state.link.width, 7))]
 
 
 def _try_in_noise(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Outcome]:

@@ -13,7 +13,6 @@ from rtrdfo.search.step.subproblem import Subproblem
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 
 REPAIR_SHARE = 0.8  # of the radius, for nearing constraints that are out of reach; the rest serves the objective
-SIZE = 0.03  # units over which a constraint's change counts as its size, where its value is near its limit
 FLOOR = 1e-3  # the least penalty, over the objective's slope
 FUNNEL = 0.3  # of its length: a step may end this far from the constraints, or as far as it began, and no farther
 LOSS = 0.5  # of the gain: a step that would lose more to the constraints' curvature is corrected for it
@@ -22,11 +21,7 @@ LOSS = 0.5  # of the gain: a step that would lose more to the constraints' curva
 def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State) -> Proposal:
     merit, values, jacobian = state.merit, state.centre.values, surrogate.jacobian
     merit.reweigh(jacobian)
-    if not state.knows_constraint_sizes:
-        state.knows_constraint_sizes = True
-        state.oracle.judge_by_sizes(
-            np.maximum(SIZE * np.linalg.norm(jacobian, axis=1), np.abs(values[CONSTRAINTS])), state.centre
-        )
+    state.learn_constraint_sizes(jacobian)
     room, count = -values[CONSTRAINTS], state.outputs.inequalities
     answer = subproblem.solve(jacobian, room)
     step = subproblem.lift(answer)

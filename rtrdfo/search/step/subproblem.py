@@ -1,5 +1,6 @@
 """The trust-region subproblem at the centre, with the region and the walls as its rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,18 @@ TOLERANCE = 1e-3  # P stops growing once the step is within this share of the su
 class Subproblem:
     """The surrogate, the region and the walls around the centre, in coordinates that make the trust region a ball."""
 
-    def __init__(self, surrogate: Surrogate, state: State, z: Array | None = None, exact: bool = False) -> None:
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        state: State,
+        z: Array | None = None,
+        *,
+        exact: bool = False,
+        seeds: Array | None = None,
+        span: Array | None = None,
+    ) -> None:
+        """`seeds` are first rows for P. The step keeps to the orthonormal rows of `span`, if there is one."""
+        self._seeds, self._span = seeds, span
         self._options = {} if exact else {"dim": state.options.dim, "guided": state.options.guided}
         self.state, self.metric = state, surrogate.metric
         region, z = state.region, state.centre.z if z is None else z
@@ -44,6 +56,10 @@ class Subproblem:
 
     def minimize(self, c: Array, Q: Matrix, radius: float, limits: dict[str, Any], **options: Any) -> Step:
         state, metric = self.state, self.metric
+        if self._span is not None:
+            return self._minimize_in_span(self._span, c, Q, radius, limits)
+        if self._seeds is not None:
+            options["directions"] = self._seeds
         if metric is None:
             options["ball"] = None if state.outputs.constraints or state.walls else self._ball
         else:
@@ -53,6 +69,28 @@ class Subproblem:
         return solve_unchecked(
             c, Q, radius=radius, rng=state.rng, tol=TOLERANCE, projection=projection, **limits, **options
         )
+
+    def _minimize_in_span(self, span: Array, c: Array, Q: Matrix, radius: float, limits: dict[str, Any]) -> Step:
+        """Bounds that are within reach become rows."""
+        n, reach = c.size, radius * np.linalg.norm(span, axis=0)
+        A, b = (limits["A"] @ span.T, limits["b"]) if "A" in limits else (np.empty((0, len(span))), np.empty(0))
+        lower, upper = (limits.get(side, np.full(n, sign * np.inf)) for side, sign in (("lower", -1), ("upper", 1)))
+        high, low = np.flatnonzero(upper < reach), np.flatnonzero(-lower < reach)
+        rows = {
+            "A": np.concatenate([A, span.T[high], -span.T[low]]),
+            "b": np.concatenate([b, upper[high], -lower[low]]),
+        }
+        if "A_eq" in limits:
+            # The span lies along the linear equalities, whose rows leave nothing but rounding in it.
+            is_nonlinear = np.arange(len(limits["b_eq"])) >= self.state.region.hull.count
+            rows |= {"A_eq": (limits["A_eq"] @ span.T) * is_nonlinear[:, None], "b_eq": limits["b_eq"]}
+        small = span @ (Q @ span.T)
+        answer = solve_unchecked(
+            span @ c, (small + small.T) / 2, radius=radius, rng=self.state.rng, tol=TOLERANCE, **rows
+        )
+        held = np.zeros(n)
+        held[np.append(high, low)] = answer.multipliers[len(b) :]
+        return replace(answer, x=answer.x @ span, multipliers=answer.multipliers[: len(b)], bound_multipliers=held)
 
     def _ball(self) -> tuple[Array, float]:
         centre, radius = self.state.interior.ball_near(self.state.centre.z)

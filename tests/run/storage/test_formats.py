@@ -219,3 +219,13 @@ class TestFilesOfEachRelease:
     def test_a_pickled_result_of_the_first_release(self):
         history = pickle.loads((FIXTURES / "result-1.pickle").read_bytes()).history
         assert (history.best_so_far[-1], history.outputs) == (min(map(rosenbrock, history.x)), {})
+
+    def test_a_point_that_replay_rebuilt_wrongly_is_not_waited_for(self):
+        search = Optimizer(X0, seed=0, maxfev=100, width=4)
+        for _ in range(3):
+            search.tell(points := search.ask(4), list(map(rosenbrock, points)))
+        held = search.ask(4) + 1e-9
+        search.__setstate__(search.__getstate__() | {"rebuilt": list(search._run.out)})  # as from format 1
+        search.tell(held, list(map(rosenbrock, held)))
+        assert not len(search.pending())
+        assert finish(search).nfev == 100

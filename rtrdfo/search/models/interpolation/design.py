@@ -54,7 +54,7 @@ def _ends(state: State) -> list[Array]:
 
 def _check_units(state: State, points: list[Point]) -> Search[bool]:
     """A pair that the region has bent off its axis cannot tell which variable is at fault."""
-    z, values = state.centre
+    z, values = state.centre.z, state.centre.values
     steps, rises = np.array([point.z for point in points]) - z, np.array([point.values for point in points]) - values
     first = np.linalg.norm(steps[::2], axis=1)[:, None]
     second = np.einsum("ij,ij->i", steps[1::2], steps[::2])[:, None] / first
@@ -70,7 +70,7 @@ def _check_units(state: State, points: list[Point]) -> Search[bool]:
 
 def _narrow(state: State, points: list[Point]) -> Search[tuple[list[Point], float]]:
     """Replaces each lopsided pair by a nearer one. If its rises differ by e^k, a k-th of the width is about right."""
-    (z, values), radius = state.centre, state.radius
+    z, values, radius = state.centre.z, state.centre.values, state.radius
     for _ in range(RETRIES):
         rises = np.abs(np.array([point.values for point in points]) - values)
         lesser, greater = np.fmin(rises[::2], rises[1::2]), np.fmax(rises[::2], rises[1::2])

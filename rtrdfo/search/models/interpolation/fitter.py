@@ -93,7 +93,7 @@ class Interpolation:
 
     def _interpolate(self, state: State) -> None:
         """Kriging of what the last quadratic misses, under a polynomial kernel."""
-        z, values = state.centre
+        z, values = state.centre.z, state.centre.values
         self._slopes = self._slopes + self._hessians @ (z - self._z)
         self._z, k = z, state.region.dimension
         points = [point for point in list(state.oracle.recent)[-40 * k - 40 :] if point.z is not z and not point.failed]

@@ -1,0 +1,74 @@
+"""What the history of a fit has beyond that of any run."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rtrdfo._loss import NORMS
+from rtrdfo._types import Array, Mask
+from rtrdfo.run.engine.uncertainty import Spread, find_spread
+from rtrdfo.run.problem.fitting import Observed
+from rtrdfo.search.protocol import Purchase, Slopes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """The residuals of a fit, and what is known of their Jacobian.
+
+    Attributes:
+        loss: Its name, or "custom".
+        residuals: A row for each of the first evaluations: up to 64 MiB in a result, and 1 GiB from a checkpoint.
+        best_residuals: Those of the best evaluation.
+        jacobians: For each iteration, a named tuple of `way`, `probes`, `rank`, `entries` and `dense_rows`.
+        observed: The data, if the run knows them, as a dict of "y" and perhaps "sigma" and "x".
+    """
+
+    loss: str
+    residuals: Array
+    best_residuals: Array
+    jacobians: tuple[Purchase, ...]
+    observed: Observed | None
+    n: int
+    cost: float
+    slopes: Slopes | None
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.best_residuals.size} residuals>"
+
+    @cached_property
+    def stderr(self) -> Array:
+        """Infinite for a parameter on a bound, or an undetermined one. NaN with no Jacobian, or for a norm."""
+        if self._spread is None or self.loss in NORMS:
+            return np.full(self.n, np.nan)
+        return np.sqrt(_scaled(self._spread.variances, self._variance))
+
+    @property
+    def undetermined(self) -> Mask:
+        """The parameters that can move, alone or with others, and leave the residuals as they are."""
+        return np.zeros(self.n, bool) if self._spread is None else self._spread.undetermined
+
+    def covariance(self, absolute: bool = False) -> Array:
+        """If `absolute`, the residuals are taken to have a variance of 1, and not the one that they show."""
+        if self._spread is None or self.loss in NORMS:
+            return np.full((self.n, self.n), np.nan)
+        return _scaled(self._spread.covariance(), 1.0 if absolute else self._variance)
+
+    @cached_property
+    def _spread(self) -> Spread | None:
+        return self.slopes and find_spread(self.slopes)
+
+    @property
+    def _variance(self) -> float:
+        freedom = self.best_residuals.size - (self._spread.rank if self._spread else 0)
+        return 2 * self.cost / freedom if freedom > 0 else math.inf
+
+
+def _scaled(values: Array, variance: float) -> Array:
+    """In place. Infinity stays, also where the data are met exactly."""
+    if math.isinf(variance):
+        values = np.full(values.shape, np.inf)
+    return np.multiply(values, variance, out=values.copy() if values.ndim == 1 else values, where=np.isfinite(values))
