@@ -1,7 +1,7 @@
 """One problem of a benchmark."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,7 @@ from rtrdfo._types import Array
 from rtrdfo.run.internal import Nonlinear, read_bounds, read_constraints
 
 Objective: TypeAlias = Callable[[Array], float]
+Residuals: TypeAlias = Callable[[Array], Array]
 
 FEASIBLE = 1e-6  # the largest violation of a bound or constraint at which a point still counts
 MOST_ENTRIES = 10**9  # of a dense matrix in a case, which then takes 8 GB
@@ -25,6 +26,8 @@ class Case:
     solvers never see it, and are scored on it. `minimum` is the least value where it is known, and only serves as the
     zero of the convergence curves.
     """
+
+    residuals: Residuals | None = None
 
     def __init__(
         self,
@@ -52,6 +55,15 @@ class Case:
         self.budget = 100 * (start.size + 1) if budget is None else as_count("budget", budget)
         self.minimum = None if minimum is None else float(as_vector("minimum", minimum, 1)[0])
 
+    @classmethod
+    def fit(cls, residuals: Residuals, x0: Any, **options: Any) -> Self:
+        """The case of half the sum of squares. Solvers that can use the residuals are given them."""
+        if not callable(residuals):
+            raise TypeError(f"residuals: expected a function, got {residuals!r:.80}")
+        case = cls(lambda x: cost_of(residuals(x)), x0, **options)
+        case.residuals = residuals
+        return case
+
     @property
     def noisy(self) -> bool:
         return self.true_fun is not None
@@ -68,6 +80,10 @@ class Case:
             values = limit.A @ x if isinstance(limit, LinearConstraint) else limit.fun(x.copy())
             excesses.append(_excess(np.asarray(values, dtype=float), limit.lb, limit.ub))
         return float(np.max(excesses))
+
+
+def cost_of(residuals: Array) -> float:
+    return float(np.sum(np.square(residuals))) / 2
 
 
 def check_matrix(rows: int, columns: int) -> None:

@@ -11,5 +11,7 @@ def is_installed(modules: Iterable[str]) -> bool:
 
 
 def require(modules: Iterable[str], purpose: str) -> None:
+    if "dfols" in modules and not is_installed(modules):
+        raise ImportError(f"{purpose} is under the GPL, and so in no extra of rtrdfo: run `pip install dfo-ls`")
     if not is_installed(modules):
         raise ImportError(f"{purpose} needs the bench extra: {INSTALL}")

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 from rtrdfo._types import Array
-from rtrdfo.bench.case import Case
+from rtrdfo.bench.case import Case, cost_of
 from rtrdfo.bench.results import CHECKPOINTS, Status
 from rtrdfo.run.internal import as_value
 
@@ -58,6 +58,7 @@ class Referee:
         case = copy.copy(self._case)
         case.x0 = case.x0.copy()
         case.fun = partial(self._off_the_clock, self._evaluate)
+        case.residuals = case.residuals and partial(self._off_the_clock, self._evaluate_residuals)
         case.constraints = [
             NonlinearConstraint(partial(self._off_the_clock, limit.fun), limit.lb, limit.ub)
             if isinstance(limit, NonlinearConstraint)
@@ -80,9 +81,20 @@ class Referee:
             self._left_at = time.process_time()
 
     def _evaluate(self, x: Array) -> float:
+        self._check_budget()
+        return self._count(x, as_value(self._case.fun(x.copy())))
+
+    def _evaluate_residuals(self, x: Array) -> Array:
+        assert self._case.residuals
+        self._check_budget()
+        self._count(x, cost_of(residuals := np.asarray(self._case.residuals(x.copy()), float)))
+        return residuals
+
+    def _check_budget(self) -> None:
         if self._evaluations >= self._case.budget:
             raise Whistle("budget")
-        value = as_value(self._case.fun(x.copy()))
+
+    def _count(self, x: Array, value: float) -> float:
         self._evaluations += 1
         if not self._case.is_feasible(x):
             self._infeasible += 1

@@ -26,6 +26,7 @@ class Solver:
     solve: Callable[[Case, int], Array]
     modules: tuple[str, ...] = ()  # what it imports from the `bench` extra
     takes_constraints: bool = True  # beyond bounds, which all take
+    needs_residuals: bool = False
 
 
 def find_solver(name: str) -> Solver:
@@ -53,16 +54,38 @@ def _rtrdfo(case: Case, seed: int, **variant: Any) -> Array:
     return rtrdfo.minimize(case.fun, case.x0, maxfev=case.budget, seed=seed, **options).x
 
 
+def _rtrdfo_as_given(case: Case, seed: int) -> Array:
+    if case.residuals is None:
+        return _rtrdfo(case, seed)
+    options: dict[str, Any] = {"bounds": case.bounds, "constraints": case.constraints, "noisy": case.noisy}
+    return rtrdfo.least_squares(case.residuals, case.x0, maxfev=case.budget, seed=seed, **options).x
+
+
+def _trf(case: Case, seed: int) -> Array:
+    limits = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": _NO_LIMIT}
+    free = _FreeVariables(case)
+    return free.whole(optimize.least_squares(free.residuals, free.x0, bounds=(free.lower, free.upper), **limits).x)
+
+
+def _dfols(case: Case, seed: int) -> Array:
+    import dfols
+
+    free = _FreeVariables(case)
+    bounds = None if case.bounds is None else (np.maximum(free.lower, -1e20), np.minimum(free.upper, 1e20))
+    options = {"maxfun": case.budget, "rhoend": 1e-10, "objfun_has_noise": case.noisy, "do_logging": False}
+    return free.whole(dfols.solve(free.residuals, free.x0, bounds=bounds, **options).x)
+
+
 def _scipy(case: Case, seed: int, *, method: str, **options: float) -> Array:
     limits = {"bounds": case.bounds, "constraints": case.constraints}
     return optimize.minimize(case.fun, case.x0, method=method, options=options, **limits).x
 
 
 class _FreeVariables:
-    """A case without the variables whose bounds coincide, which nevergrad and cma refuse."""
+    """A case without the variables whose bounds coincide, which most peers refuse."""
 
     def __init__(self, case: Case) -> None:
-        self._start, self._free = case.x0, case.lower < case.upper
+        self._case, self._start, self._free = case, case.x0, case.lower < case.upper
         self.x0, self.lower, self.upper = case.x0[self._free], case.lower[self._free], case.upper[self._free]
         # A fifth of the range is what CMA-ES uses on COCO. A range far wider than the start says nothing of the scale.
         fifth = (self.upper - self.lower) / 5
@@ -72,6 +95,10 @@ class _FreeVariables:
         x = self._start.copy()
         x[self._free] = np.clip(free_values, self.lower, self.upper)
         return x
+
+    def residuals(self, free_values: Array) -> Array:
+        assert self._case.residuals
+        return self._case.residuals(self.whole(free_values))
 
 
 def _nevergrad(case: Case, seed: int, *, name: str) -> Array:
@@ -134,7 +161,8 @@ def _from_scipy(method: str, summary: str, **options: Any) -> Solver:
 
 
 _ALL = (
-    Solver("rtrdfo", "with its default options", _rtrdfo),
+    Solver("rtrdfo", "with its default options", _rtrdfo_as_given),
+    Solver("rtrdfo-plain", "minimize alone, with the case's structure hidden", _rtrdfo),
     Solver("rtrdfo-linear", 'with model="linear"', partial(_rtrdfo, model="linear")),
     Solver("rtrdfo-blind", "with guided=False: a purely random projection", partial(_rtrdfo, guided=False)),
     _from_nevergrad("NGOpt", "nevergrad's default choice of optimizer"),
@@ -144,5 +172,7 @@ _ALL = (
     _from_scipy("COBYLA", "linear models", maxiter=10**6, tol=1e-10),
     _from_scipy("L-BFGS-B", "quasi-Newton on differences", maxfun=_NO_LIMIT, maxiter=_NO_LIMIT, ftol=0, gtol=0),
     _from_scipy("SLSQP", "SQP on differences", maxiter=_NO_LIMIT, ftol=1e-15),
+    Solver("TRF", "SciPy: least_squares on differences", _trf, takes_constraints=False, needs_residuals=True),
+    Solver("DFO-LS", "linear models of residuals", _dfols, ("dfols",), takes_constraints=False, needs_residuals=True),
 )
 SOLVERS = {solver.name: solver for solver in _ALL}

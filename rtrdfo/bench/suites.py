@@ -7,7 +7,7 @@ from itertools import cycle, product
 from typing import NamedTuple, TypeAlias, get_args
 
 from rtrdfo._sizes import MOST_VARIABLES
-from rtrdfo.bench import families, public
+from rtrdfo.bench import families, fits, public
 from rtrdfo.bench.case import Case
 from rtrdfo.bench.extra import require
 from rtrdfo.bench.functions import CLASSICS, LEAST_SIZE
@@ -16,6 +16,7 @@ Builder: TypeAlias = Callable[[int], Case]  # must be picklable, since each run 
 Cases: TypeAlias = dict[str, Builder]
 
 _INTERPOLATION_SIZE = 40  # beyond it, COBYQA and COBYLA spend minutes of their own on a run
+_RESIDUAL_MODEL_SIZE = 300  # likewise for DFO-LS
 _RANKS_AND_LEAKS = ((8, 0.0), (4, 0.0), (16, 1e-6), (20, 0.0), (12, 1e-6))
 _NOISES: tuple[tuple[families.Noise, float], ...] = (
     *(("additive", 1e-4), ("relative", 1e-2), ("additive", 1e-2)),
@@ -43,6 +44,7 @@ class Family(NamedTuple):
     sizes: int | tuple[int, ...]  # the least one, or all
     modules: tuple[str, ...] = ()
     constrained: bool = False
+    peers: Callable[[int], tuple[str, ...]] | None = None  # for a size, where they are not the usual ones
 
     @property
     def allowed(self) -> str:
@@ -60,9 +62,14 @@ def default_peers(n: int, constrained: bool) -> tuple[str, ...]:
     return ("NGOpt", "NgIohTuned", "CMA-ES", "L-BFGS-B", *(("COBYQA",) if small else ()))
 
 
+def fit_peers(n: int) -> tuple[str, ...]:
+    return ("NGOpt", "TRF", *(("DFO-LS",) if n <= _RESIDUAL_MODEL_SIZE else ()))
+
+
 def peers_of(cases: Iterable[Case]) -> tuple[str, ...]:
-    sizes, constraints = zip(*((case.x0.size, case.constraints) for case in cases), strict=True)
-    return default_peers(max(sizes), any(constraints))
+    sizes, constraints, residuals = zip(*((c.x0.size, c.constraints, c.residuals) for c in cases), strict=True)
+    is_fit = all(residuals) and not any(constraints)
+    return fit_peers(max(sizes)) if is_fit else default_peers(max(sizes), any(constraints))
 
 
 def family_suite(family: str, choice: str) -> Suite:
@@ -82,9 +89,11 @@ def family_suite(family: str, choice: str) -> Suite:
 
 
 def _sized(name: str, family: str, *sizes: int) -> Suite:
-    summary, cases, _, modules, constrained = FAMILIES[family]
+    summary, cases, _, modules, constrained, peers = FAMILIES[family]
     summary = f"{summary}; n = {' and '.join(f'{n:,}' for n in sizes)}"
-    return Suite(name, summary, cases(sizes), default_peers(max(sizes), constrained), modules)
+    return Suite(
+        name, summary, cases(sizes), peers(max(sizes)) if peers else default_peers(max(sizes), constrained), modules
+    )
 
 
 def _each_size(cases: Callable[[int], Cases], sizes: Sequence[int]) -> Cases:
@@ -117,6 +126,15 @@ def _walled(n: int) -> Cases:
         f"{name}-{walls}": partial(families.walled, name, n, walls, 30 * n)
         for name, walls in product(CLASSICS, get_args(families.Walls))
     }
+
+
+def _fits(kind: str, n: int) -> Cases:
+    budget = 12 * n if kind == "dense" else 500
+    return {name: partial(fits.case, kind, name, n, budget) for name in fits.MODELS[kind]}
+
+
+def _fit_family(kind: str, summary: str, least: int) -> Family:
+    return Family(summary, partial(_each_size, partial(_fits, kind)), least, peers=fit_peers)
 
 
 def _coco(suite: str, per_variable: int, n: int) -> Cases:
@@ -159,6 +177,9 @@ FAMILIES = {
         LEAST_SIZE,
         constrained=True,
     ),
+    "fit-dense": _fit_family("dense", "3 fits in which every parameter moves every residual; 12n evaluations", 3),
+    "fit-sparse": _fit_family("sparse", "4 fits with an untold pattern; 500 evaluations", 40),
+    "fit-wide": _fit_family("wide", "3 fits with a few dozen residuals; 500 evaluations", 100),
     "bbob": Family(
         "COCO's 24 functions; 100n evaluations",
         partial(_each_size, partial(_coco, "bbob", 100)),
@@ -191,6 +212,9 @@ _ALL = (
     _sized("noisy", "noisy", 20, 48),
     _sized("linear32", "linear", 32),
     _sized("linear200", "linear", 200),
+    _sized("fit-dense", "fit-dense", 6, 48),
+    _sized("fit-sparse", "fit-sparse", 2000),
+    _sized("fit-wide", "fit-wide", 2000),
     _sized("bbob", "bbob", 10),
     _sized("bbob-largescale", "bbob-largescale", 80),
     _cutest_suite("unconstrained", "without constraints", public.CUTEST_UNCONSTRAINED),

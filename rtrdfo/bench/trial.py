@@ -153,6 +153,8 @@ def _referee_run(job: Job, time_limit: float, pipe: Connection) -> _Ending:
     referee = Referee(case, start, time_limit, pipe.send)
     if case.constraints and not job.solver.takes_constraints:
         return _Ending("unsupported", "it takes no constraints but bounds", math.inf)
+    if job.solver.needs_residuals and not case.residuals:
+        return _Ending("unsupported", "it needs residuals", math.inf)
     try:
         answer = job.solver.solve(referee.watched_case(), job.seed)
     except Whistle as whistle:

@@ -33,7 +33,7 @@ def solve(name, case, seed=1):
 
 @pytest.mark.parametrize("name", [*SOLVERS, "OnePlusOne"])
 def test_every_solver_makes_progress_within_any_kind_of_bounds(name):
-    case = Case(bowl, [0, 2, -1, -1, -2], bounds=MIXED_BOUNDS, budget=80)
+    case = Case.fit(lambda x: 2**0.5 * (x - 1), [0, 2, -1, -1, -2], bounds=MIXED_BOUNDS, budget=80)
     tally = solve(name, case)
     assert tally.evaluations <= 80
     assert LEAST - 1e-5 <= tally.best < LEAST + 0.25 * (bowl(case.x0) - LEAST)
@@ -50,6 +50,12 @@ def test_constraints_reach_the_solvers_that_take_them(name):
 def test_the_seed_decides_a_run(name):
     first, again, other = (solve(name, Case(bowl, np.zeros(30), budget=45), seed).best for seed in (1, 1, 2))
     assert first == again != other
+
+
+def test_only_solvers_that_can_use_the_residuals_are_given_them():
+    rows = np.random.default_rng(0).standard_normal((30, 20))
+    case = Case.fit(lambda x: rows @ (x - 1), np.zeros(20), budget=40)
+    assert solve("rtrdfo", case).best < 1e-10 < 1 < solve("rtrdfo-plain", case).best
 
 
 def test_an_unknown_solver_is_refused():
