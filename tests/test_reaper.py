@@ -5,6 +5,8 @@ import select
 import signal
 import subprocess
 import sys
+from itertools import chain
+from types import SimpleNamespace
 
 import pytest
 
@@ -22,7 +24,8 @@ def read(pipe):
 
 def test_after_a_timeout_a_launcher_gets_the_grace_though_its_shell_is_gone(tmp_path, monkeypatch):
     monkeypatch.setattr(_reaper, "GRACE_SECONDS", 60)
-    monkeypatch.setattr("rtrdfo.external.process.time", type("Clock", (), {"monotonic": (tmp_path / "up").exists}))
+    times = chain([0], iter((tmp_path / "up").exists, None))  # the timeout passes once the launcher is up
+    monkeypatch.setattr("rtrdfo.external.process.time", SimpleNamespace(monotonic=times.__next__))
     (tmp_path / "launcher").write_text("trap 'sleep 0.2; echo clean; exit' TERM\nsleep 600 &\n: > up\nwait\n")
     launcher = Launcher()
     with pytest.raises(LimitError, match="timeout"):
