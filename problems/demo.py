@@ -1,55 +1,89 @@
-"""What `make demo` runs: relaxes the Lennard-Jones cluster, and saves a plot of the convergence as demo.png."""
+"""What `make demo` runs: fits a robot's path of 9,999 parameters beside other solvers, and saves a plot as demo.png."""
 
 import time
+from contextlib import suppress
+from importlib.util import find_spec
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import optimize, sparse
 
-from problems.lennard_jones import KNOWN_MINIMUM, START, energy, solve
+import rtrdfo
+from problems.survey import POSES, Survey
 
 PLOT = "demo.png"
-RESOLUTION = 5e-7  # the known minimum is published to six decimals
+BUDGET = 200
 
 
-class Table:
-    """A callback that prints a row whenever the distance to the known minimum has fallen threefold."""
-
-    def __init__(self):
-        self.shown = np.inf
-        print(f"{'evaluations':>11}  {'energy':>12}  {'above known':>11}")
-        self.row(1, energy(START))
-
-    def __call__(self, intermediate_result):
-        self.row(intermediate_result.nfev, intermediate_result.fun)
-
-    def row(self, nfev, value):
-        if (gap := max(value - KNOWN_MINIMUM, RESOLUTION)) < self.shown / 3:
-            self.shown = gap
-            print(f"{nfev:>11}  {value:>12.6f}  {value - KNOWN_MINIMUM:>11.1e}", flush=True)
+class BudgetSpentError(Exception):
+    pass
 
 
-def plot(history):
-    gaps = np.maximum(history.best_so_far - KNOWN_MINIMUM, RESOLUTION)
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    ax = figure.subplots()
-    ax.semilogy(np.arange(1, gaps.size + 1), gaps, drawstyle="steps-post", linewidth=2, label="best so far")
-    ax.axhline(RESOLUTION, color="grey", linestyle=":", label="precision of the known minimum")
-    ax.set_title(f"Lennard-Jones cluster of {START.size // 3} atoms, {START.size} variables")
-    ax.set(xlabel="evaluations", ylabel="energy above the known minimum", xlim=(0, None))
-    ax.grid(alpha=0.3)
-    ax.legend()
-    figure.savefig(PLOT, dpi=130)
+def with_rtrdfo(residuals, survey):
+    return rtrdfo.least_squares(residuals, survey.start(), maxfev=BUDGET, seed=1).x
 
 
-def main():
-    print(f"Relaxing a shaken cluster of {START.size // 3} atoms: {START.size} variables, no derivatives.\n")
-    began = time.perf_counter()
-    result = solve(progress=True, callback=Table())
-    print(f"\n{result.message} ({result.nfev} evaluations, {time.perf_counter() - began:.1f} s)")
-    print(f"energy found   {result.fun:.6f}")
-    print(f"known minimum  {KNOWN_MINIMUM:.6f}  (Cambridge Cluster Database)")
-    plot(result.history)
-    print(f"The convergence plot is in {PLOT}.")
+def with_scipy(residuals, survey):
+    return optimize.least_squares(residuals, survey.start()).x
+
+
+def with_scipy_told(residuals, survey):
+    ends = np.column_stack([np.append(survey.begin, 0), np.append(survey.end, 0)])
+    graph = sparse.coo_array((np.ones(ends.size), (np.arange(ends.size) // 2, ends.ravel())))
+    return optimize.least_squares(residuals, survey.start(), jac_sparsity=sparse.kron(graph, np.ones((3, 3)))).x
+
+
+def with_nevergrad(residuals, survey):
+    import nevergrad as ng
+
+    optimizer = ng.optimizers.NGOpt(ng.p.Array(init=survey.start()).set_mutation(sigma=1e-4), budget=BUDGET)
+    return optimizer.minimize(lambda x: np.sum(residuals(x) ** 2)).value
+
+
+def race(solve, survey):
+    """The best chi-square after each evaluation, and the answer if there was one within the budget."""
+    values, answer = [], None
+
+    def residuals(x):
+        if len(values) == BUDGET:
+            raise BudgetSpentError
+        values.append(np.sum((misses := survey.residuals(x)) ** 2))
+        return misses
+
+    with suppress(BudgetSpentError):
+        answer = solve(residuals, survey)
+    return np.minimum.accumulate(values), answer
+
+
+def plot(survey, curves, answer):
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    path, progress = figure.subplots(ncols=2)
+    path.plot(*survey.start().reshape(-1, 3).T[:2], color="0.7", linewidth=1, label="start: dead reckoning")
+    path.plot(*answer.reshape(-1, 3).T[:2], linewidth=1, label="fitted by rtrdfo")
+    path.set(title=f"A path of {answer.size:,} parameters", xlabel="metres", ylabel="metres", aspect="equal")
+    path.legend(loc="center")
+    for (name, curve), style in zip(curves.items(), ("-", "-", "--", ":"), strict=False):
+        progress.semilogy(np.arange(1, curve.size + 1), curve, style, drawstyle="steps-post", linewidth=2, label=name)
+    progress.set(title="Best fit so far", xlabel="evaluations", ylabel="chi-square", xlim=(0, BUDGET))
+    progress.grid(alpha=0.3)
+    progress.legend()
+    figure.savefig(PLOT, dpi=110)
+
+
+def main(poses=POSES):
+    survey = Survey(poses)
+    n, m = survey.start().size, survey.residuals(survey.start()).size
+    solvers = {"rtrdfo": with_rtrdfo, "SciPy": with_scipy, "SciPy, told the pattern": with_scipy_told}
+    solvers |= {"nevergrad": with_nevergrad} if find_spec("nevergrad") else {}
+    print(f"Fitting {n:,} parameters to {m:,} measurements, without derivatives, in at most {BUDGET} evaluations.")
+    print(f"A right fit has a chi-square near {m - n:,}.\n\n{'':24}{'evaluations':>12}{'chi-square':>16}{'seconds':>9}")
+    curves, answers = {}, {}
+    for name, solve in solvers.items():
+        began = time.perf_counter()
+        curves[name], answers[name] = race(solve, survey)
+        print(f"{name:24}{curves[name].size:12}{curves[name][-1]:16,.1f}{time.perf_counter() - began:9.1f}", flush=True)
+    plot(survey, curves, answers["rtrdfo"])
+    print(f"\nThe plot is in {PLOT}.")
 
 
 if __name__ == "__main__":

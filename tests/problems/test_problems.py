@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from scipy.optimize import Bounds, NonlinearConstraint, least_squares, minimize
 from typer.testing import CliRunner
 
-from problems import lennard_jones, pinene, portfolio, truss
+from problems import demo, lennard_jones, pinene, portfolio, survey, truss
 from rtrdfo.cli import app
 
 FOLDER = Path(truss.__file__).parent
@@ -28,12 +28,19 @@ def test_the_known_minimum_of_the_cluster_is_that_of_the_unshaken_octahedron():
     assert relaxed.fun == pytest.approx(lennard_jones.KNOWN_MINIMUM, abs=1e-6)
 
 
-def test_the_demo_finds_that_minimum_and_plots_the_way(tmp_path, monkeypatch, capsys):
+def test_the_cluster_relaxes_to_that_minimum():
+    assert lennard_jones.solve().fun == pytest.approx(lennard_jones.KNOWN_MINIMUM, abs=1e-5)
+
+
+def test_the_demo_fits_the_path_as_scipy_does_with_a_larger_budget(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    run("demo")
-    printed = capsys.readouterr().out
-    assert float(re.search(r"energy found +(\S+)", printed)[1]) == pytest.approx(lennard_jones.KNOWN_MINIMUM, abs=1e-5)
-    assert len(re.findall(r"^ +\d+ +-?\d+\.\d+ ", printed, re.MULTILINE)) > 3
+    monkeypatch.setattr(demo, "find_spec", lambda name: None)
+    demo.main(poses=100)
+    path = survey.Survey(100)
+    exact = least_squares(path.residuals, path.start(), method="lm")
+    rows = dict(re.findall(r"^(rtrdfo|SciPy) +\d+ +(\S+)", capsys.readouterr().out.replace(",", ""), re.MULTILINE))
+    assert float(rows["rtrdfo"]) == pytest.approx(2 * exact.cost, abs=0.1)
+    assert float(rows["SciPy"]) > 5 * exact.cost
     assert imread(tmp_path / "demo.png").std() > 0
 
 
