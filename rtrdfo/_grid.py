@@ -18,18 +18,18 @@ class Grid:
         self.step: Array = np.array(step, float, ndmin=1)
         anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, start))
         is_round = (self.step == 1) & (anchor == np.rint(anchor))  # a far bound would then only cost digits
-        self._anchor: Array = np.where(is_round, 0.0, anchor)
-        self._shift = np.array(list(map(_shift, self._anchor.tolist(), self.step.tolist())))
+        self.anchor: Array = np.where(is_round, 0.0, anchor)
+        self._shift = np.array(list(map(_shift, self.anchor.tolist(), self.step.tolist())))
         self.first: Array = np.maximum(np.ceil(self.position(lower) - SLIP), -EXACT)
         self.last: Array = np.minimum(np.floor(self.position(upper) + SLIP), EXACT)
         self._lower, self._upper = lower, upper
 
     def position(self, values: ArrayLike) -> Array:
         """The k of each, which is whole only on the grid."""
-        return (np.asarray(values) - self._anchor) / self.step
+        return (np.asarray(values) - self.anchor) / self.step
 
     def value(self, k: Array) -> Array:
-        values = self._anchor + k * self.step
+        values = self.anchor + k * self.step
         if self._shift.any():
             shift = np.maximum(self._shift, 1.0)
             values = np.where(self._shift > 0, np.rint(values * shift) / shift, values)

@@ -1,6 +1,7 @@
 """Users' names in messages and in spreadsheets."""
 
 import difflib
+import re
 from collections.abc import Collection
 
 # Spreadsheets run a cell that starts with one of these, some of them in the full-width forms too.
@@ -24,3 +25,8 @@ def as_cell(name: str) -> str:
         text.append(character)
         at_start = character in ";\t\r\n" or (at_start and (character.isspace() or character == '"'))
     return "".join(text)
+
+
+def as_text_cell(text: str) -> str:
+    """As `as_cell`, but a signed number is left as it is."""
+    return text if re.fullmatch(r"[+-][\d.]+(e[+-]?\d+)?", text) else as_cell(text)

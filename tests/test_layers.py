@@ -8,14 +8,14 @@ import pytest
 ROOT = Path(__file__).parents[1] / "rtrdfo"
 # Within a package, a part imports only from those before it.
 ORDER = {
-    "": "projections lp convex membership subproblem search run external bench nevergrad report cli __main__",
-    "search": "protocol space core measure models step start verdict restarts loop",
-    "search.models": "secant interpolation sketch wide bundle gauss_newton choice",
+    "": "projections lp convex membership subproblem search run external bench nevergrad optuna report cli __main__",
+    "search": "protocol space core measure models step start verdict restarts relay roam poll tour loop",
+    "search.models": "secant interpolation sketch wide bundle gauss_newton kriging choice",
     "run": "status problem engine execute storage history opening minimize least_squares curve_fit optimizer internal",
 }
 APART = [("search.step", "search.measure"), ("search.step", "search.models"), ("run.storage", "run.execute")]
 DOORS = {
-    "search": ("protocol", "space.region", "loop"),
+    "search": ("protocol", "space.region", "space.lattice", "loop"),
     "run": ("internal",),
     "external": ("internal",),
     "lp": ("internal",),

@@ -134,12 +134,34 @@ def test_a_seed_or_a_pickle_repeats_the_run():
     assert np.array_equal([*start, out.value, *step(copy, 20)], whole)
 
 
-@pytest.mark.parametrize(
-    "space", [ng.p.Choice([1, 2]), ng.p.TransitionChoice([1, 2]), ng.p.Scalar().set_integer_casting()]
-)
-def test_discrete_parameters_are_refused(space):
-    with pytest.raises(ValueError, match="continuous"):
-        RTRDFO(ng.p.Tuple(ng.p.Scalar(), space))
+def test_choices_logarithms_and_integers_are_searched_as_such():
+    space = ng.p.Dict(
+        kind=ng.p.Choice(["a", "b", "c"]),
+        size=ng.p.TransitionChoice([16, 32, 64, 128]),
+        pair=ng.p.TransitionChoice("xyz", repetitions=2, ordered=False),
+        depth=ng.p.Scalar(lower=1, upper=12).set_integer_casting(),
+        units=ng.p.Log(lower=2, upper=2000).set_integer_casting(),
+        shifts=ng.p.Array(shape=(2,)).set_integer_casting(),
+        rate=ng.p.Log(lower=1e-5, upper=1),
+    )
+    calls = []
+
+    def loss(p):
+        calls.append(repr(p))
+        whole = (p["kind"] != "c") + abs(np.log2(p["size"] / 32)) + sum(map(str.__ne__, p["pair"], "zx"))
+        return whole + bowl([p["depth"] - 2, np.log2(p["units"] / 10), *p["shifts"], np.log10(p["rate"]) + 5])
+
+    best = pickle.loads(pickle.dumps(seeded(space, 150).minimize(loss))).value
+    assert (best["kind"], best["size"], best["pair"], best["depth"], best["units"]) == ("c", 32, ("z", "x"), 3, 20)
+    assert (*best["shifts"], best["rate"]) == pytest.approx((1, 1, 1e-4), rel=1e-3)
+    assert len(set(calls[:50])) == 50  # later probes of the rate may round to one value
+
+
+def test_a_small_space_is_tried_once_and_then_its_best_repeated():
+    optimizer = seeded(ng.p.Tuple(ng.p.Choice([5, 1, 3]), ng.p.TransitionChoice([0, 1])), 12)
+    points = step(optimizer, 12)
+    assert len(np.unique(points[:6], axis=0)) == 6
+    assert (points[6:] == 1).all()
 
 
 def test_options_are_checked_at_once():

@@ -1,6 +1,6 @@
 """One problem of a benchmark."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from rtrdfo._checks import as_count, as_vector
 from rtrdfo._sizes import check_length
 from rtrdfo._types import Array
-from rtrdfo.run.internal import Nonlinear, read_bounds, read_constraints
+from rtrdfo.run.internal import Nonlinear, Space, read_bounds, read_constraints
 
 Objective: TypeAlias = Callable[[Array], float]
 Residuals: TypeAlias = Callable[[Array], Array]
@@ -28,6 +28,7 @@ class Case:
     """
 
     residuals: Residuals | None = None
+    space: Space | None = None
 
     def __init__(
         self,
@@ -62,6 +63,17 @@ class Case:
             raise TypeError(f"residuals: expected a function, got {residuals!r:.80}")
         case = cls(lambda x: cost_of(residuals(x)), x0, **options)
         case.residuals = residuals
+        return case
+
+    @classmethod
+    def named(cls, fun: Callable[..., float], space: Mapping[str, Any], *, budget: int | None = None) -> Self:
+        """The case of a function of named variables. A solver that knows only reals has its points rounded."""
+        if not callable(fun):
+            raise TypeError(f"fun: expected a function, got {fun!r:.80}")
+        checked = Space(space)
+        bounds = Bounds(checked.lower, checked.upper)
+        case = cls(lambda x: fun(checked.params(checked.nearest(x))), checked.start, bounds=bounds, budget=budget)
+        case.space = checked
         return case
 
     @property

@@ -12,6 +12,7 @@ import rtrdfo
 from rtrdfo._types import Array
 from rtrdfo.bench.case import FEASIBLE, Case
 from rtrdfo.bench.extra import require
+from rtrdfo.run.internal import Space
 
 # Above this size CMA-ES keeps a diagonal covariance: no budget here is enough to learn n²/2 entries.
 _CMA_FULL_SIZE = 300
@@ -55,6 +56,8 @@ def _rtrdfo(case: Case, seed: int, **variant: Any) -> Array:
 
 
 def _rtrdfo_as_given(case: Case, seed: int) -> Array:
+    if (space := case.space) is not None:
+        return rtrdfo.minimize(lambda params: case.fun(space.vector(params)), space, maxfev=case.budget, seed=seed).x
     if case.residuals is None:
         return _rtrdfo(case, seed)
     options: dict[str, Any] = {"bounds": case.bounds, "constraints": case.constraints, "noisy": case.noisy}
@@ -104,6 +107,8 @@ class _FreeVariables:
 def _nevergrad(case: Case, seed: int, *, name: str) -> Array:
     import nevergrad as ng
 
+    if case.space is not None:
+        return _nevergrad_by_name(case, case.space, seed, name)
     free = _FreeVariables(case)
     # An array has a bound for all its entries or for none: with an infinite one, NGOpt asks for NaN.
     sides = np.isfinite([free.lower, free.upper]).T
@@ -124,6 +129,48 @@ def _nevergrad(case: Case, seed: int, *, name: str) -> Array:
     optimizer = ng.optimizers.registry[name](space, budget=case.budget)
     violations = [lambda value: case.violation(point(value)) - FEASIBLE] if case.constraints else None
     return point(optimizer.minimize(lambda value: case.fun(point(value)), constraint_violation=violations).value)
+
+
+def _nevergrad_by_name(case: Case, space: Space, seed: int, name: str) -> Array:
+    import nevergrad as ng
+
+    def parameter(i: int) -> Any:
+        low, high, start = space.lower[i], space.upper[i], space.start[i]
+        if space.unordered[i]:
+            return ng.p.Choice(int(high) + 1)
+        limits = {side: end for side, end in (("lower", low), ("upper", high)) if np.isfinite(end)}
+        scalar = (ng.p.Log if space.log[i] else ng.p.Scalar)(init=start, **limits) if low < high else None
+        return start if scalar is None else scalar.set_integer_casting() if space.steps[i] == 1 else scalar
+
+    parameters = ng.p.Tuple(*map(parameter, range(len(space))))
+    parameters.random_state = np.random.RandomState(seed)
+    optimizer = ng.optimizers.registry[name](parameters, budget=case.budget)
+    return np.array(optimizer.minimize(lambda values: case.fun(np.array(values, float))).value, float)
+
+
+def _tpe(case: Case, seed: int) -> Array:
+    """A variable with no bound is searched within five times its start's size."""
+    import optuna
+
+    reach, n = 5 * np.maximum(np.abs(case.x0), 1.0), case.x0.size
+    lower, upper = np.where(
+        np.isfinite([case.lower, case.upper]), [case.lower, case.upper], [case.x0 - reach, case.x0 + reach]
+    )
+    space, none = case.space, np.zeros(n, bool)
+    is_choice, is_log, is_whole = (space.unordered, space.log, space.steps == 1) if space else (none, none, none)
+
+    def suggest(trial: Any, i: int) -> float:
+        if is_choice[i]:
+            return trial.suggest_categorical(str(i), list(range(int(upper[i]) + 1)))
+        if is_whole[i]:
+            return trial.suggest_int(str(i), int(lower[i]), int(upper[i]), log=bool(is_log[i]))
+        return trial.suggest_float(str(i), lower[i], upper[i], log=bool(is_log[i]))
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
+    study.enqueue_trial({str(i): int(x) if is_whole[i] else x for i, x in enumerate(case.x0.tolist())})
+    study.optimize(lambda trial: case.fun(np.array([suggest(trial, i) for i in range(n)], float)), case.budget)
+    return np.array([study.best_params[str(i)] for i in range(n)], float)
 
 
 def _cma(case: Case, seed: int) -> Array:
@@ -168,6 +215,7 @@ _ALL = (
     _from_nevergrad("NGOpt", "nevergrad's default choice of optimizer"),
     _from_nevergrad("NgIohTuned", "nevergrad's tuned choice of optimizer"),
     Solver("CMA-ES", "the cma package, with restarts", _cma, ("cma",), takes_constraints=False),
+    Solver("TPE", "Optuna's default sampler", _tpe, ("optuna",), takes_constraints=False),
     _from_scipy("COBYQA", "quadratic models", maxfev=_NO_LIMIT, maxiter=_NO_LIMIT, final_tr_radius=1e-10),
     _from_scipy("COBYLA", "linear models", maxiter=10**6, tol=1e-10),
     _from_scipy("L-BFGS-B", "quasi-Newton on differences", maxfun=_NO_LIMIT, maxiter=_NO_LIMIT, ftol=0, gtol=0),

@@ -7,7 +7,7 @@ from itertools import cycle, product
 from typing import NamedTuple, TypeAlias, get_args
 
 from rtrdfo._sizes import MOST_VARIABLES
-from rtrdfo.bench import families, fits, public
+from rtrdfo.bench import families, fits, mixed, public
 from rtrdfo.bench.case import Case
 from rtrdfo.bench.extra import require
 from rtrdfo.bench.functions import CLASSICS, LEAST_SIZE
@@ -22,6 +22,7 @@ _NOISES: tuple[tuple[families.Noise, float], ...] = (
     *(("additive", 1e-4), ("relative", 1e-2), ("additive", 1e-2)),
     *(("relative", 1e-3), ("relative", 1e-1)),
 )
+_MIXED_PEERS = ("NGOpt", "NgIohTuned", "TPE")
 _S2MPJ = ("optiprofiler.problem_libs.s2mpj",)
 
 
@@ -67,7 +68,10 @@ def fit_peers(n: int) -> tuple[str, ...]:
 
 
 def peers_of(cases: Iterable[Case]) -> tuple[str, ...]:
-    sizes, constraints, residuals = zip(*((c.x0.size, c.constraints, c.residuals) for c in cases), strict=True)
+    facts = ((case.x0.size, case.constraints, case.residuals, case.space) for case in cases)
+    sizes, constraints, residuals, spaces = zip(*facts, strict=True)
+    if all(spaces):
+        return _MIXED_PEERS
     is_fit = all(residuals) and not any(constraints)
     return fit_peers(max(sizes)) if is_fit else default_peers(max(sizes), any(constraints))
 
@@ -141,6 +145,10 @@ def _coco(suite: str, per_variable: int, n: int) -> Cases:
     return {f"f{number}": partial(public.coco, suite, number, n, per_variable * n) for number in range(1, 25)}
 
 
+def _mixint(n: int) -> Cases:
+    return {f"f{number}": partial(mixed.mixint, number, n) for number in range(1, 25)}
+
+
 def _nevergrad(n: int) -> Cases:
     return {name: partial(public.nevergrad, name, n, 40 * n) for name in public.NEVERGRAD_FUNCTIONS}
 
@@ -192,6 +200,13 @@ FAMILIES = {
         (20, 40, 80, 160, 320, 640),
         ("cocoex",),
     ),
+    "mixint": Family(
+        "COCO's 24 functions of integers and reals; 30n evaluations",
+        partial(_each_size, _mixint),
+        (5, 10, 20, 40, 80, 160),
+        ("cocoex",),
+        peers=lambda _: _MIXED_PEERS,
+    ),
     "nevergrad": Family(
         "14 of nevergrad's functions, rotated; 40n evaluations",
         partial(_each_size, _nevergrad),
@@ -215,6 +230,20 @@ _ALL = (
     _sized("fit-dense", "fit-dense", 6, 48),
     _sized("fit-sparse", "fit-sparse", 2000),
     _sized("fit-wide", "fit-wide", 2000),
+    _sized("mixint", "mixint", 10),
+    Suite(
+        "mixed",
+        "8 functions of reals, logarithms, integers and choices; 300 evaluations; n = 10",
+        {name: partial(mixed.parts, name) for name in CLASSICS},
+        _MIXED_PEERS,
+    ),
+    Suite(
+        "tuning",
+        f"5 scikit-learn models on 3 data sets; {mixed.TRIALS} evaluations; n = 3 to 5",
+        {f"{model}-{data}": partial(mixed.tuning, model, data) for model, data in product(mixed.MODELS, mixed.DATA)},
+        _MIXED_PEERS,
+        ("sklearn",),
+    ),
     _sized("bbob", "bbob", 10),
     _sized("bbob-largescale", "bbob-largescale", 80),
     _cutest_suite("unconstrained", "without constraints", public.CUTEST_UNCONSTRAINED),

@@ -70,7 +70,7 @@ def solve(cost: Array, region: Polyhedron, integers: Mask | None = None, **optio
     elif threading.active_count() == 1:  # its maintainers warn against this while another thread may be solving
         highspy.Highs.resetGlobalScheduler(True)
     status = _STATUS.get(highs.getModelStatus().name, "failed")
-    if status != "optimal":
-        return Answer(status)
     solution = highs.getSolution()
+    if status != "optimal":  # a limit on branch and bound may leave a point that is feasible, if not the best
+        return Answer(status, np.array(solution.col_value if integers is not None and solution.value_valid else []))
     return Answer(status, np.array(solution.col_value), -np.array(solution.row_dual))

@@ -1,15 +1,17 @@
-"""Integer feasibility over a bounded box."""
+"""Integer feasibility over a bounded box, and the nearest point with some whole entries."""
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from rtrdfo._checks import as_positive
-from rtrdfo._types import Array, Matrix, Seed
+from rtrdfo._types import Array, Mask, Matrix, Seed
 from rtrdfo.lp import _highs
-from rtrdfo.lp._arguments import Bounds, Sense, from_senses
+from rtrdfo.lp._arguments import Bounds, Sense, from_inequalities, from_senses
 from rtrdfo.lp._feasible import judge
 from rtrdfo.lp._options import Options, as_options
 from rtrdfo.lp._polyhedron import Polyhedron, scale_rows
@@ -17,6 +19,7 @@ from rtrdfo.lp._sketch import Sketch
 from rtrdfo.lp._verdict import Verdict
 
 _LARGEST = 2.0**53  # beyond it, floating point skips integers
+_NEAR_ENOUGH = 0.1  # of the distance: proving the nearest point can take far longer than finding it
 
 
 def integer_feasible(
@@ -54,6 +57,35 @@ def integer_feasible(
     if relaxed.x is not None and region.contains(x := _rounded(relaxed.x)):
         return replace(relaxed, x=x)
     return _search(region, options, time.monotonic() + seconds)
+
+
+def nearest_mixed(target: Array, weights: Array, whole: Mask, nodes: int, **system: Any) -> Array | None:
+    """A point near `target` in the weighted 1-norm, whose `whole` entries are integers. None if there is none.
+
+    The `system` is given as to `nearest_point`. The effort is limited by the `nodes` of branch and bound, and not by
+    time, so that the answer is repeatable.
+
+    Raises:
+        ArithmeticError: those nodes gave neither a point nor a proof that there is none.
+    """
+    region, n = from_inequalities(**system, n=target.size), target.size
+    factors = np.where((region.norms < 1) | (region.norms > 1e12), 1 / region.norms, 1.0)
+    rows, one = sparse.csr_array(scale_rows(region.matrix, factors)), sparse.eye_array(n)
+    lifted = Polyhedron(  # of the point, and of its distance from the target in each entry
+        sparse.block_array([[rows, None], [one, -one], [-one, -one]], format="csr"),
+        np.concatenate([factors * region.rhs, target, -target]),
+        np.append(region.equal, np.zeros(2 * n, bool)),
+        np.append(region.lower, np.zeros(n)),
+        np.append(region.upper, np.full(n, np.inf)),
+    )
+    limits = {"mip_max_nodes": nodes, "mip_rel_gap": _NEAR_ENOUGH, "mip_feasibility_tolerance": 1e-9}
+    cost = np.append(np.zeros(n), weights / weights.max())
+    answer = _highs.solve(cost, lifted, np.append(whole, np.zeros(n, bool)), **limits)
+    if answer.status == "infeasible":
+        return None
+    if not answer.x.size:
+        raise ArithmeticError(f"branch and bound found no point with whole values in {nodes} nodes")
+    return np.where(whole, _rounded(answer.x[:n]), answer.x[:n])
 
 
 def _search(region: Polyhedron, options: Options, deadline: float) -> Verdict:

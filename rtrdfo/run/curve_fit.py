@@ -27,7 +27,7 @@ def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
     ydata: ArrayLike,
-    p0: ArrayLike | None = None,
+    p0: ArrayLike | Mapping[str, Any] | None = None,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
@@ -42,7 +42,8 @@ def curve_fit(
     """Fit `f(xdata, *parameters)` to `ydata`. The other options are those of `least_squares`.
 
     Args:
-        p0: The start; by default 1 for each parameter in the signature of `f`, or a point within its bounds.
+        p0: The start; by default 1 for each parameter in the signature of `f`, or a point within its bounds. With a
+            dict of named variables, `f` gets them as keywords, and the parameters come back as a dict.
         sigma: The standard deviation of all the data or of each, or their covariance matrix.
         absolute_sigma: Whether `sigma` is their true error, and not just a weight that the residuals scale.
         check_finite: Whether NaN or infinity in `xdata` is an error; by default it is, without `nan_policy`.
@@ -91,7 +92,7 @@ def curve_fit(
         causes = result.message.partition("; ")[2] or "there are too few data"
         warn(f"the covariance of some parameters could not be estimated: {causes}")
     details = {"nfev": result.nfev, "fvec": result.fun, "result": result}, result.message, 1
-    return (result.x, covariance, *details) if full_output else (result.x, covariance)
+    return (result.get("params", result.x), covariance, *(details if full_output else ()))
 
 
 @dataclass(frozen=True)

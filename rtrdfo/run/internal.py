@@ -9,6 +9,7 @@ from rtrdfo.run.minimize import minimize_function
 from rtrdfo.run.opening import Source, open_run
 from rtrdfo.run.problem.limits import Nonlinear, read_bounds, read_constraints
 from rtrdfo.run.problem.outputs import entry_names
+from rtrdfo.run.problem.space import Space
 from rtrdfo.run.problem.values import as_value
 from rtrdfo.search.protocol import Iteration
 
@@ -19,6 +20,7 @@ __all__ = [
     "Iteration",
     "Nonlinear",
     "Source",
+    "Space",
     "as_value",
     "check_workers",
     "drive",

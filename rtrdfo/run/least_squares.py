@@ -15,6 +15,7 @@ from rtrdfo._warn import warn
 from rtrdfo.run.minimize import minimize_function
 from rtrdfo.run.opening import Source
 from rtrdfo.run.problem.limits import read_limits
+from rtrdfo.run.problem.variables import Variable
 from rtrdfo.search.protocol import Options
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -23,10 +24,11 @@ METHODS = ("trf", "dogbox", "lm")
 
 def least_squares(
     fun: Callable[..., Any],
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[str, Variable] | None = None,
     args: Any = (),
     *,
     bounds: Any = None,
+    integrality: ArrayLike | None = None,
     constraints: Any = (),
     loss: str | Callable[[Array], ArrayLike] = "linear",
     f_scale: float = 1.0,
@@ -50,6 +52,8 @@ def least_squares(
     callback: Callable[..., object] | None = None,
     progress: bool = False,
     workers: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
     vectorized: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     **more: Any,

@@ -15,20 +15,22 @@ from rtrdfo._types import Seed
 from rtrdfo._warn import warn
 from rtrdfo.run.execute.drive import attach_result, drive
 from rtrdfo.run.execute.evaluator import Functions
-from rtrdfo.run.execute.workers import check_workers
+from rtrdfo.run.execute.workers import check_workers, read_timeout
 from rtrdfo.run.opening import Source, open_run
 from rtrdfo.run.problem.limits import bounds_from_scipy, constraints_from_scipy
 from rtrdfo.run.problem.settings import as_flag
+from rtrdfo.run.problem.variables import Variable
 from rtrdfo.run.status import Status
 from rtrdfo.search.protocol import Options
 
 
 def minimize(
     fun: Callable[..., Any],
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[str, Variable] | None = None,
     args: Any = (),
     *,
     bounds: Any = None,
+    integrality: ArrayLike | None = None,
     constraints: Any = (),
     objective: str | None = None,
     maximize: bool = False,
@@ -52,6 +54,8 @@ def minimize(
     callback: Callable[..., object] | None = None,
     progress: bool = False,
     workers: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
     vectorized: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> OptimizeResult:
@@ -60,9 +64,12 @@ def minimize(
     Args:
         fun: Returns one number, or with `objective` a dict of outputs. NaN or infinity marks a failed evaluation.
         x0: The start. If it is infeasible, the nearest point within the bounds and linear constraints is used.
+            Without one, all bounds must be finite. Or a dict of `Real`, `Integer` and `Choice` by name; `fun` and the
+            constraints are then given a dict of values.
         args: Further arguments of `fun`.
         bounds: `scipy.optimize.Bounds`, or a `(low, high)` pair for each variable, with None for no limit.
-        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict; one or a list.
+        integrality: Whether each variable of a vector, or all of them, takes only whole numbers.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or `Linear` by name; one or a list.
         objective: The name of the output to optimize. The others are recorded.
         maximize: Look for the largest value. `target`, the result and the history keep the function's own sign.
         limits: For each output that is constrained, `(low, high)` with None for no limit, or its required value.
@@ -86,13 +93,15 @@ def minimize(
             `StopIteration`.
         progress: Show progress on standard error.
         workers: A number of processes (-1 for every core), a `concurrent.futures.Executor` or a Dask `Client`.
+        asynchronous: Give a free worker a point at once. The run then depends on the order in which values arrive.
+        timeout: Seconds after which one evaluation is ended and counts as failed. It needs a number as `workers`.
         vectorized: Whether `fun` and the nonlinear constraints take many points at once, as rows.
         checkpoint: The path of a journal that records each value. An existing one is resumed.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `success`, `status`, `message`, `maxcv`, `seed` and
-        `history`, and with `objective` the `outputs` at `x`. Ctrl-C returns the result so far. An exception from `fun`
-        reaches the caller with the result so far as its `partial_result`.
+        `history`; with `objective` the `outputs` at `x`; and with named variables their `params`. Ctrl-C returns the
+        result so far. An exception from `fun` reaches the caller with the result so far as its `partial_result`.
     """
     return minimize_function(**locals())
 
@@ -103,6 +112,7 @@ def minimize_function(
     args: Any = (),
     *,
     workers: Any = None,
+    timeout: float | None = None,
     vectorized: bool = False,
     source: Source | None = None,
     **options: Any,
@@ -112,13 +122,17 @@ def minimize_function(
         raise TypeError(f"fun: expected a function, got {fun!r:.80}")
     args = args if isinstance(args, tuple) else (args,)
     check_workers(workers)
+    timeout = read_timeout(timeout, workers)
     if as_flag("vectorized", vectorized) and workers not in (None, 1):
         raise ValueError("vectorized: cannot be combined with workers; choose one of them")
+    if vectorized and options.get("asynchronous"):
+        raise ValueError("asynchronous: it serves workers, and cannot be combined with vectorized")
     with closing(open_run(x0, source or Source.of(fun, args), **options)) as run:
         for constraint in run.settings.nonlinear:
             if constraint.fun is None:
                 raise TypeError(f"constraints[{constraint.position}].fun: expected a function, got None")
-        return drive(run, Functions(fun, args, run.settings.nonlinear), workers, vectorized=vectorized)
+        evaluate = Functions(fun, args, run.settings.nonlinear, run.settings.space)
+        return drive(run, evaluate, workers, vectorized=vectorized, timeout=timeout)
 
 
 def scipy_method(

@@ -51,7 +51,7 @@ def open_run(
     earlier = None if warm_start is None else read_warm_start(warm_start, run)
     if run.conflict:
         return run
-    if not np.array_equal(run.region.start, settings.problem.x0):
+    if settings.problem.has_start and not np.array_equal(run.region.start, settings.problem.x0):
         warn("x0 lies outside the bounds or linear constraints; starting from the nearest point inside them")
     journal = None if checkpoint is None else attach_journal(run, checkpoint)
     try:

@@ -22,6 +22,7 @@ from rtrdfo.run.engine.result import summarize
 from rtrdfo.run.engine.run import Run
 from rtrdfo.run.opening import open_run
 from rtrdfo.run.problem.settings import UNLESS_FITTING
+from rtrdfo.run.problem.variables import Variable
 from rtrdfo.run.storage.snapshot import freeze, thaw
 from rtrdfo.search.protocol import Options
 
@@ -40,9 +41,9 @@ class Optimizer:
             search.tell(points, [fun(x) for x in points])
         search.result()
 
-    The options are those of `minimize`, without `workers` and `vectorized`. `width` defaults to the most points
-    asked for in one call so far. An optimizer starts no thread, and can be pickled at any moment; the copy writes to
-    no checkpoint.
+    The options are those of `minimize`, without `workers`, `timeout` and `vectorized`. `width` defaults to the most
+    points asked for in one call so far. An optimizer starts no thread, and can be pickled at any moment; the copy
+    writes to no checkpoint.
 
     With `loss` it is a fit, and is told a row of residuals for each point. `f_scale`, `jac_sparsity`, `directions`
     and the result are then those of `least_squares`, and `restarts` is off by default.
@@ -50,9 +51,10 @@ class Optimizer:
 
     def __init__(
         self,
-        x0: ArrayLike,
+        x0: ArrayLike | Mapping[str, Variable] | None = None,
         *,
         bounds: Any = None,
+        integrality: ArrayLike | None = None,
         constraints: Any = (),
         objective: str | None = None,
         maximize: bool = False,
@@ -72,6 +74,7 @@ class Optimizer:
         ftol: float = Options.ftol,
         ctol: float = Options.ctol,
         width: int | None = None,
+        asynchronous: bool = False,
         warm_start: Any = None,
         callback: Callable[..., object] | None = None,
         progress: bool = False,
@@ -91,14 +94,17 @@ class Optimizer:
         self._catch_up()
         return self._run.done
 
-    def ask(self, k: int = 1) -> Array:
-        """Up to `k` points to evaluate, as rows. There are none while the search awaits those that are out."""
+    def ask(self, k: int = 1) -> Any:
+        """Up to `k` points to evaluate: as rows, or for named variables as a list of dicts.
+
+        Unless the run is asynchronous, there are none while the search awaits those that are out.
+        """
         run, k = self._run, as_count("k", k)
         widest = max(ANY_BUDGET_WIDTH, run.settings.maxfev // LEAST_ROUNDS)
-        run.width = run.fixed_width or max(run.width, min(k, widest))
+        run.width = run.fixed_width or max(run.width, min(k + len(run.out) * run.settings.options.asynchronous, widest))
         self._advance()
         if run.done:
-            return np.empty((0, run.record.n))
+            return self._present([])
         self._is_torn = True
         again = [ticket for ticket in self._again if ticket in run.out]
         tickets, self._again = again[:k], again[k:]
@@ -108,18 +114,18 @@ class Optimizer:
             tickets.append(ticket)
         self._is_torn = False
         run.save()
-        return run.points(tickets)
+        return self._present(tickets)
 
-    def pending(self) -> Array:
+    def pending(self) -> Any:
         """The points that are out: asked for and not yet told. If one is lost, evaluate it again or tell NaN."""
         self._mend()
-        return self._run.points(sorted(self._run.out))
+        return self._present(sorted(self._run.out))
 
-    def tell(self, points: ArrayLike, values: Any, constraints: ArrayLike | None = None) -> None:
+    def tell(self, points: Any, values: Any, constraints: ArrayLike | None = None) -> None:
         """Give the values of one point or of several, in any order and grouping. An error changes nothing.
 
         Args:
-            points: Rows that `ask` returned, unchanged. Any other point is added as data.
+            points: Rows or dicts that `ask` returned, unchanged. Any other point is added as data.
             values: The objective at each point; NaN for a failed evaluation. With `objective`, a dict of outputs for
                 each point, or one dict with a row for each point in each output. With `loss`, a row of residuals for
                 each point.
@@ -191,6 +197,10 @@ class Optimizer:
         for ticket in sorted(run.out):
             self._asked.setdefault(fingerprint(run.point(ticket)), []).append(ticket)
         self._is_torn = False  # an exception, such as Ctrl-C, came in the middle of a change
+
+    def _present(self, tickets: list[Ticket]) -> Array | list[dict[str, Any]]:
+        points, space = self._run.points(tickets), self._run.settings.space
+        return list(map(space.params, points)) if space else points
 
     def _mend(self) -> None:
         if self._is_torn:
@@ -265,7 +275,7 @@ class Optimizer:
 
     def _warn_if_rounded(self, points: Array, unknown: list[int]) -> None:
         """A loop that rounds its points would otherwise wait for ever, with no hint why."""
-        out = self.pending()
+        out = self._run.points(sorted(self._run.out))
         for i in unknown:
             if np.isclose(points[i], out, rtol=5 * ROUNDING, atol=0).all(axis=1).any():
                 warn(

@@ -1,5 +1,8 @@
 """The trust-region loop."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from rtrdfo.search.core.fitter import Advice
@@ -9,17 +12,31 @@ from rtrdfo.search.measure.kinks import KinkWatch
 from rtrdfo.search.measure.units import check_units
 from rtrdfo.search.models.choice import can_follow_kinks, follow_kinks, survey
 from rtrdfo.search.protocol import Link, Options, Search, Stop
+from rtrdfo.search.relay import Relay
 from rtrdfo.search.restarts import Restarts
+from rtrdfo.search.space.lattice import Lattice
 from rtrdfo.search.space.region import Region
+from rtrdfo.search.space.section import Section
 from rtrdfo.search.start import begin
 from rtrdfo.search.step.propose import solve_projected
 from rtrdfo.search.step.refine import refine
 from rtrdfo.search.step.walls import Walls
+from rtrdfo.search.tour import Tour, is_worth_exploring
 from rtrdfo.search.verdict import Examiner, judge_fixed_point, reason_to_abandon
 
 
-def search(region: Region, options: Options, link: Link, rng: np.random.Generator) -> Search[Stop]:
+def search(region: Region | Lattice, options: Options, link: Link, rng: np.random.Generator) -> Search[Stop]:
     """Yields batches of points, is sent their values, and returns why it stopped."""
+    searcher, problem = partial(search_reals, rng=rng), region.problem
+    if (isinstance(region, Lattice) and region.whole.size) or is_worth_exploring(problem, options, link):
+        lattice = region if isinstance(region, Lattice) else Lattice(replace(problem, x0=region.start), options.scale)
+        return (yield from Tour(lattice, options, link, rng, searcher).run())
+    if isinstance(region, Lattice):
+        return (yield from Relay(Section(problem, region.start, options.scale), searcher, options, link).run_alone())
+    return (yield from searcher(region, options, link))
+
+
+def search_reals(region: Region, options: Options, link: Link, rng: np.random.Generator) -> Search[Stop]:
     state = yield from begin(Oracle(region, link, options.ctol), options, rng)
     if state is None or not region.dimension:
         return judge_fixed_point(state)

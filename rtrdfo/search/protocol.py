@@ -12,8 +12,10 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
+
 from rtrdfo._loss import Loss
-from rtrdfo._types import Array, Matrix
+from rtrdfo._types import Array, Indices, Mask, Matrix
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,21 @@ class Problem:
     rows: Matrix  # dense or CSR, with shape (0, n) when there are none
     row_lower: Array
     row_upper: Array
+    # None where no variable is of that kind.
+    steps: Array | None = None  # between the values of each variable, as in `Grid`; 0 for a real
+    log: Mask | None = None  # searched by ratios
+    unordered: Mask | None = None  # a choice, whose value is the position of its option
+    has_start: bool = True  # False if x0 is only the middle of the bounds
+
+    @property
+    def is_plain(self) -> bool:
+        return self.steps is None and self.log is None
+
+    def kinds(self) -> tuple[Array, Mask, Mask]:
+        """`steps`, `log` and `unordered`, with an entry for each variable."""
+        none = np.zeros(self.x0.size, bool)
+        steps = np.zeros(none.size) if self.steps is None else self.steps
+        return steps, none if self.log is None else self.log, none if self.unordered is None else self.unordered
 
 
 @dataclass(frozen=True)
@@ -38,6 +55,7 @@ class Options:
     guided: bool = True
     noisy: bool = False
     restarts: bool = True
+    asynchronous: bool = False  # the driver may send a batch's values before it has all of them
     scale: Array | None = None  # the length of a first step in each variable; None infers it from x0 and the bounds
     xtol: float = 1e-8  # a descent ends when its radius falls to this share of the scale
     ftol: float = 1e-12  # or when the gain in sight falls to this share of the value
@@ -51,10 +69,15 @@ class Options:
 
 
 class Batch(NamedTuple):
-    """Points that can be evaluated side by side, built one at a time so that n of them never fill the memory."""
+    """Points that can be evaluated side by side, built one at a time so that n of them never fill the memory.
+
+    An asynchronous search yields an empty one to wait for any value.
+    """
 
     size: int
     point: Callable[[int], Array]  # returns a new array at every call, which the caller may keep or change
+    enough: int | None = None  # values with which an asynchronous search can go on, once all points are handed out
+    stand_ins: int = 0  # `point(i + k * size)`, for k up to this, is another point that serves as well as the ith
 
 
 class Values(NamedTuple):
@@ -64,6 +87,8 @@ class Values(NamedTuple):
     inequalities: Array  # (size, any): nonlinear constraints, met when <= 0
     equalities: Array  # (size, any): nonlinear constraints, met when == 0
     residuals: Array | None = None  # (size, any), in a fit
+    late: Mask | None = None  # rows that are NaN only because their values have yet to come; they are offered then
+    turns: Indices | None = None  # for each row, the k of the stand-in that gave it, or 0
 
 
 class Purchase(NamedTuple):
@@ -89,6 +114,7 @@ class Slopes(NamedTuple):
     errors: Array  # of each column, as a length
     normals: Matrix  # CSR: of the equalities and the active inequalities, linear or not
     sides: Array  # -1 for a variable on its lower bound, 1 on its upper, and else 0
+    x: Array | None = None  # where they were measured
 
 
 class Iteration(NamedTuple):
@@ -127,12 +153,15 @@ class Link:
     maxfev: int  # the search plans with it, but it is the driver that stops there, if need be within a batch
     width: int = 1  # how many points are evaluated at a time
     offered: list[tuple[Array, Values]] = field(default_factory=list)  # single points from elsewhere; the search pops
+    first_value: float | None = None  # for a descent within a larger search: the value from which that one began
 
     # Written by the search.
     iterations: list[Iteration] = field(default_factory=list)
     purchases: dict[int, Purchase] = field(default_factory=dict)  # by the number of the iteration, from 0
     slopes: Callable[[], Slopes] | None = None  # gives those near the best point
     converged: bool = False  # a descent has converged at the best value so far, and the rest is restarts
+    floor: float | None = None  # a value below this would withdraw that claim
+    spare: Callable[[np.random.Generator], Array] | None = None  # a feasible point for an idle worker
     # Whether a point, with this value, is too far from that minimum to refine it and too little better to replace it.
     is_twin: Callable[[Array, float], bool] | None = None
     strictness: Array | None = None  # weights on the violations of the inequalities and equalities, for `ctol`

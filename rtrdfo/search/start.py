@@ -1,10 +1,14 @@
 """The first point that gives a value."""
 
+from functools import partial
+
 import numpy as np
 
 from rtrdfo.search.core.oracle import Oracle
 from rtrdfo.search.core.outputs import Point
+from rtrdfo.search.core.spare import spare_point
 from rtrdfo.search.core.state import State
+from rtrdfo.search.core.trust_region import FIRST
 from rtrdfo.search.protocol import Options, Search
 
 SPREADS = (1e-3, 0.1, 1.0, 0.3, 3.0, 10.0)  # of the tries around a start that fails
@@ -14,8 +18,10 @@ ROUNDS = 20  # of those: a region of values that 120 tries miss is too small to 
 def begin(oracle: Oracle, options: Options, rng: np.random.Generator) -> Search[State | None]:
     """None if no evaluation succeeds."""
     region = oracle.region
+    oracle.link.spare = partial(spare_point, region, region.origin, FIRST) if region.dimension else None
     points = oracle.take_offered()
     points += [point for point in (yield from oracle.evaluate([region.origin])) if not point.failed]
+    points += oracle.take_offered() if options.asynchronous else []
     if not points and not (region.dimension and (points := (yield from _find_value(oracle, rng)))):
         return None
     return State(oracle, options, rng, oracle.best or min(points, key=lambda point: oracle.excess(point.values)))

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from rtrdfo._types import Indices
+from rtrdfo.search.core.atlas import Atlas
 from rtrdfo.search.core.fitter import Advice, Evidence, hand_over
 from rtrdfo.search.core.oracle import HUGE
 from rtrdfo.search.core.outputs import Point
@@ -32,6 +33,7 @@ SAME_PLACE = 1e-2  # units; a restart that comes this near to the best end is in
 RESUME = 1e-2  # the radius with which a descent goes on: its end was near a minimum, and not a unit away
 SLIGHT = 1e-6  # of the descent: a gain that no step delivers is then put down to the error of the slopes
 NEARER = 0.9  # a violation that falls to this share is progress
+SAME_VALUE = 1e-12  # of a lattice's best value: a gain that is only rounding
 SPARE = 10  # evaluations, beside the pairs, for the noise and one step
 COARSE = 1e-4  # of the descent: error that repeats and is larger than this hides too much for any claim
 
@@ -41,12 +43,35 @@ STEPS = "the values move in steps too coarse to show a minimum; return more digi
 UNSEEN = "no step gains, but the slopes are too rough or too few to prove a minimum; raise maxfev, or smooth the model"
 PLATEAU = "a parameter has run off to where it no longer matters; give it bounds, or a nearer start"
 IMPROVING = "each restart still found a better minimum; raise maxfev"
+UNRANKED = "too few evaluations were left to tell the neighbouring points apart in the noise; raise maxfev"
+EXHAUSTED = "the space is exhausted, since all {} of its points were evaluated"
 BUDGET = "too few evaluations are left to check each variable; raise maxfev by {}"
 
 
 def judge_fixed_point(state: State | None) -> Stop:
     """For a search that never had a step to take."""
     return Stop(Reason.CONVERGED, "no variable is free to move") if state else Stop(Reason.ALL_FAILED)
+
+
+def judge_lattice(atlas: Atlas, stop: Stop | None, size: int | None = None, is_polled: bool = True) -> Stop:
+    """For a best point that no neighbour beats. `stop` is that of the descent in its reals, if it has any.
+
+    `size` is that of a space whose every point has been evaluated.
+    """
+    oracle, best = atlas.oracle, atlas.best
+    assert best is not None
+    if stop and stop.reason in (Reason.UNBOUNDED, Reason.STALLED, Reason.INFEASIBLE):
+        return stop
+    if atlas.excess(best.values) and not atlas.options.noisy:
+        return Stop(Reason.INFEASIBLE, EXHAUSTED.format(size) if size else "")
+    if not size and oracle.least == oracle.greatest and not oracle.outputs.constraints:
+        return Stop(Reason.FLAT)
+    if not is_polled:
+        return Stop(Reason.STALLED, UNRANKED, wants_budget=True)
+    if not atlas.options.noisy:
+        oracle.settle(best.fun - SAME_VALUE * abs(best.fun))
+    margin = ", to within the error of the values" if atlas.options.noisy else ""
+    return Stop(Reason.CONVERGED, EXHAUSTED.format(size) if size else f"no neighbouring point is better{margin}")
 
 
 def reason_to_abandon(state: State) -> Stop | None:

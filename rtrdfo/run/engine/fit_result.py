@@ -34,7 +34,7 @@ class FitResult(OptimizeResult):
         return value
 
 
-def as_fit_result(plain: OptimizeResult, residuals: Array) -> FitResult:
+def as_fit_result(plain: OptimizeResult, residuals: Array, is_whole: Mask) -> FitResult:
     history, n = plain.history, plain.x.size
     fit, slopes = history.fit, history.fit.slopes
     result = FitResult(plain, cost=plain.fun, fun=residuals, njev=sum(each.probes > 0 for each in fit.jacobians))
@@ -42,7 +42,7 @@ def as_fit_result(plain: OptimizeResult, residuals: Array) -> FitResult:
         result.update(jac=None, grad=np.full(n, np.nan), optimality=np.nan, active_mask=np.zeros(n, int))
     else:
         result.update(jac=_jacobian(slopes), grad=slopes.gradient, optimality=_optimality(slopes))
-        result.active_mask = slopes.sides.astype(int)
+        result.active_mask = np.where(is_whole, 0, slopes.sides).astype(int)
     if n <= AT_ONCE:
         result.update({name: compute(fit) for name, compute in _ON_DEMAND.items()})
         result.message += _remark(history, result.undetermined, "the data do not fix")

@@ -28,7 +28,9 @@ class Given(NamedTuple):
 
 
 def read_given(name: str, points: Any, values: Any, constraint_values: Any, run: Run) -> Given:
-    rows = _read_points(f"{name}: points", points, run.record.n)
+    space, who = run.settings.space, f"{name}: points"
+    is_named = space and not (isinstance(points, np.ndarray) and points.dtype.kind == "f")
+    rows = space.vectors(points, who) if space and is_named else _read_points(who, points, run.record.n)
     table = None if constraint_values is None else _read_table(name, constraint_values, len(rows))
     if (goal := run.settings.goal).objective or goal.loss:
         return Given(rows, one_by_one(name, values, len(rows), goal), table)
@@ -76,7 +78,7 @@ def take_readings(name: str, given: Given, rows: Iterable[int], run: Run) -> lis
                 if not (table.shape[1] and np.isnan(table[i]).all()):  # a failure may have any length
                     constraints = reader.join(split(name, reader.members, reader.form.sizes, table[i]))
             elif reader.members and math.isfinite(fun) and run.allows(given.points[i]):
-                constraints = reader.join(call_constraints(reader.members, given.points[i]))
+                constraints = reader.join(call_constraints(reader.members, given.points[i], run.settings.space))
             readings.append((fun, constraints, outputs))
     return readings
 
@@ -86,6 +88,9 @@ def _known_points(history: History, run: Run) -> tuple[Array, Any, Array | None]
     points = history.x[rows]
     if history.best is not None and history.best_x is not None and history.best not in rows:
         rows, points = np.append(rows, history.best), np.vstack([points, history.best_x])
+    if (space := run.settings.space) and history.space:
+        points = space.translate(points, history.space, "warm_start")
+        rows, points = rows[is_known := ~np.isnan(points).any(axis=1)], points[is_known]
     values: Any = history.fun[rows]
     if run.settings.goal.is_bare_fit:
         if history.fit is None:

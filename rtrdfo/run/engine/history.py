@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from rtrdfo._files import replacing
-from rtrdfo._text import as_cell
+from rtrdfo._text import as_cell, as_text_cell
 from rtrdfo._types import Array, Mask
 from rtrdfo.run.engine.fit import Fit
 from rtrdfo.run.problem.goal import RESIDUALS
 from rtrdfo.run.problem.outputs import entry_names
+from rtrdfo.run.problem.space import Space
 from rtrdfo.search.protocol import Iteration
 
 LEADING = ("evaluation", "seconds", "fun", "maxcv")  # the first columns of the CSV
@@ -44,6 +45,7 @@ class History:
         names, bounds: The variables' names, if they have any, and their lower and upper bounds.
         constraint_names, constraint_limits: The same for the columns of `constraints`.
         fit: In a fit, where `fun` is the cost: the residuals, how each Jacobian was had, and the standard errors.
+        space: The named variables, if the run had them. In `x`, a choice is the position of its option.
     """
 
     fun: Array
@@ -65,6 +67,7 @@ class History:
     constraint_names: tuple[str, ...] | None = None
     constraint_limits: tuple[Array, Array] | None = None
     fit: Fit | None = None
+    space: Space | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"outputs": {}, "limits": {}} | state)  # a history pickled by an earlier release has neither
@@ -81,6 +84,16 @@ class History:
         if self.maximize:
             return np.maximum.accumulate(np.where(self.feasible, self.fun, -np.inf))
         return np.minimum.accumulate(np.where(self.feasible, self.fun, np.inf))
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """For each named variable, an array of its own values at the points of `x`. Empty for a vector."""
+        return self.space.columns(self.x) if self.space else {}
+
+    @property
+    def best_params(self) -> dict[str, Any] | None:
+        """The named variables at `best_x`."""
+        return self.space.params(self.best_x) if self.space and self.best_x is not None else None
 
     def to_csv(
         self,
@@ -108,14 +121,19 @@ class History:
 
     def _cells(self, row: int) -> list[object]:
         if row == self.best and self.best_x is not None:
-            point = self.best_x.tolist()
+            point = self._point_cells(self.best_x)
         elif row < len(self.x) and not math.isnan(self.x[row, 0]):
-            point = self.x[row].tolist()
+            point = self._point_cells(self.x[row])
         else:
             point = [""] * self.x.shape[1]
         numbers = (float(column[row]) for column in (self.seconds, self.fun, self.maxcv))
         outputs = (value for values in self.outputs.values() for value in values[row].ravel().tolist())
         return [row + 1, *numbers, *point, *self.constraints[row].tolist(), *outputs, *self._residual_cells(row)]
+
+    def _point_cells(self, x: Array) -> list[Any]:
+        if self.space is None:
+            return list(x.tolist())
+        return [as_text_cell(cell) if isinstance(cell, str) else cell for cell in self.space.cells(x)]
 
     def _residual_cells(self, row: int) -> list[object]:
         if self.fit is None or self.objective:

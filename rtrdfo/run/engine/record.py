@@ -21,6 +21,7 @@ from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.outputs import Layout
 from rtrdfo.run.problem.ranges import NO_READING, Form, Ranges, Reading
 from rtrdfo.run.problem.settings import Settings
+from rtrdfo.run.problem.space import Space
 from rtrdfo.run.problem.values import NO_VALUES, as_table
 from rtrdfo.search.protocol import Iteration, Purchase, Slopes, Stop
 
@@ -71,6 +72,7 @@ class Verdict(NamedTuple):
     estimate: tuple[Array, float] | None
     maxfev: int
     terms: tuple[float, float, bool]  # xtol, ftol and restarts, which a resumed run may change
+    floor: float | None = None  # a value below this withdraws the claim of convergence
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ class Subject:
     bounds: tuple[Array, Array] | None = None
     constraint_limits: tuple[tuple[Array, Array], ...] = ()  # of each constraint's function
     observed: Observed | None = None
+    space: Space | None = None
 
     @classmethod
     def of(cls, settings: Settings) -> Subject:
@@ -101,6 +104,7 @@ class Subject:
             bounds,
             limits,
             settings.observed,
+            settings.space,
         )
 
 
@@ -248,4 +252,5 @@ class Record:
             if subject.constraint_limits and sizes
             else None,
             fit=self.fit(order, memory),
+            space=subject.space,
         )

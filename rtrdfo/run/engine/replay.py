@@ -9,7 +9,7 @@ from rtrdfo._warn import warn
 from rtrdfo.run.engine.points import LARGE
 from rtrdfo.run.engine.record import Plan, Record, fingerprint
 from rtrdfo.run.engine.run import Run
-from rtrdfo.run.engine.stepper import Stepper
+from rtrdfo.run.engine.stepper import SPARE, Stepper
 from rtrdfo.search.protocol import Reason, Stop
 
 
@@ -68,17 +68,18 @@ def _replay(run: Run, plan: Plan, last_batch: int) -> Stepper | None:
 
     stepper = run.begin(plan)
     for batch in range(plan.batch, last_batch + 1):
-        if stepper.missing or stepper.stop:
+        if (stepper.missing and not run.settings.options.asynchronous) or stepper.stop:
             return None
         plan = plans.get(batch, plan)
         stepper.step(plan.maxfev, plan.width)
         for row in rows[batch]:
             entry = record[row]
-            if entry.place < 0 or entry.batch < batch:
+            is_data = run.settings.options.asynchronous and not stepper.awaits(entry.place)
+            if entry.place < 0 or entry.batch < batch or is_data:
                 if (told := record.archive.get(row)) is not None:
                     stepper.offer(told, entry.maxcv, record.reading(row))
                 continue
-            if entry.place >= stepper.size or fingerprint(x := stepper.point(entry.place)) != entry.fingerprint:
+            if not stepper.has(entry.place) or fingerprint(x := stepper.point(entry.place)) != entry.fingerprint:
                 return None
             stepper.fill(entry.place, record.reading(row))
             if record.n <= LARGE and row not in record.archive.data:
@@ -88,9 +89,9 @@ def _replay(run: Run, plan: Plan, last_batch: int) -> Stepper | None:
 
 def _proposes_those_out(run: Run, stepper: Stepper) -> bool:
     return all(
-        place < stepper.size and (x is None or (stepper.point(place) == x).all())
+        stepper.has(place) and (x is None or (stepper.point(place) == x).all())
         for (batch, place), x in run.out.items()
-        if batch == run.batch
+        if batch == run.batch and place < SPARE
     )
 
 
@@ -121,7 +122,9 @@ def _continue(run: Run, stepper: Stepper) -> None:
     for batch, place in run.out:
         if batch == run.batch:
             taken.add(place)
-            run.out[batch, place] = stepper.point(place)
+            if place < SPARE:
+                run.out[batch, place] = stepper.point(place)
+    stepper.extras = {int(place) for place in taken if place >= stepper.size}
     run.waiting = deque(sorted(set(range(stepper.size)) - taken))
     run.stepper, run.started = stepper, True
     run.note_verdict()

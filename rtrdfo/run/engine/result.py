@@ -15,6 +15,7 @@ from rtrdfo.search.protocol import Problem
 
 LISTED = 10  # conflicting rows or bounds that a message names
 NAMED = 3  # violated limits, likewise
+DECADES = 1e3  # the ratio of a variable's bounds from which a logarithm is worth a try
 
 # What happened, and what to do about it.
 MESSAGES = {
@@ -62,6 +63,8 @@ def summarize(run: Run) -> OptimizeResult:
         seed=run.settings.seed,
         history=run.record.history(),
     )
+    if space := run.settings.space:
+        result.params = space.params(answer.x)
     if goal.objective:
         result.outputs = run.outputs_at(answer)
     if run.reader.has_limits and not run.conflict:
@@ -69,7 +72,7 @@ def summarize(run: Run) -> OptimizeResult:
     if run.conflict:
         result.conflicting_rows = [run.settings.row_origins[row] for row in run.conflict[0]]
         result.conflicting_bounds = run.conflict[1]
-    return as_fit_result(result, run.residuals_at(answer)) if goal.loss else result
+    return as_fit_result(result, run.residuals_at(answer), run.settings.problem.kinds()[0] > 0) if goal.loss else result
 
 
 def _status(run: Run, feasible: bool) -> Status:
@@ -82,6 +85,8 @@ def _status(run: Run, feasible: bool) -> Status:
         return Status.ALL_FAILED if len(record) else Status.MAXTIME
     # The search's verdict does not cover a better point that it has yet to see.
     informed = run.settings.options.noisy or record[record.best.row].arrival < run.batch
+    if run.settings.options.asynchronous and verdict and verdict.floor is not None:
+        informed = informed or record[record.best.row].fun >= verdict.floor
     if verdict and verdict.stop:
         status = Status[verdict.stop.reason.name]
         if not feasible:
@@ -112,10 +117,25 @@ def _describe(run: Run, status: Status, answer: Answer) -> str:
     if answer.rows and not answer.is_feasible:
         clauses.append(f"x is the least infeasible point, where {_describe_violations(run, answer.rows[0])}")
     clauses.append("" if status is Status.STALLED and stop and stop.detail else advice)
+    if status in (Status.MAXFEV, Status.MAXTIME, Status.STALLED, Status.INFEASIBLE):
+        clauses.append(_suggest_logarithms(run))
     if verdict and verdict.noise > 0:
         consequence = "fun is an estimate" if settings.options.noisy else "fun may be a lucky one; consider noisy=True"
         clauses.append(f"the values carry noise of about {verdict.noise:.2g}, so {consequence}")
     return "; ".join(filter(None, clauses))
+
+
+def _suggest_logarithms(run: Run) -> str:
+    problem = run.settings.problem
+    spans_decades = (problem.lower > 0) & (problem.upper / DECADES >= problem.lower) & np.isfinite(problem.upper)
+    names = [_name(run, i) for i in np.flatnonzero(spans_decades & ~problem.kinds()[1])[: LISTED + 1].tolist()]
+    how = "log=True" if run.settings.names else "rtrdfo.Real(low, high, log=True)"
+    listed = ", ".join(names[:LISTED]) + " and more" * (len(names) > LISTED)
+    return f"the bounds of {listed} span decades, so try {how}" if names else ""
+
+
+def _name(run: Run, variable: int) -> str:
+    return run.settings.names[variable] if run.settings.names else f"x[{variable}]"
 
 
 def _describe_violations(run: Run, row: int) -> str:
@@ -141,8 +161,9 @@ def _describe_conflict(run: Run, rows: list[int], variables: list[int]) -> str:
     origins = [run.settings.row_origins[row] for row in rows]
     parties = _list([f"row {row} of constraints[{position}]" for position, row in origins])
     if variables:
-        parties += f" and the bounds of {_list([f'x[{variable}]' for variable in variables])}"
-    return f"infeasible: no point satisfies {parties}, so nothing was evaluated; relax or remove one of these"
+        parties += f" and the bounds of {_list([_name(run, variable) for variable in variables])}"
+    point = "point with whole values" if run.lacks_only_whole_points else "point"
+    return f"infeasible: no {point} satisfies {parties}, so nothing was evaluated; relax or remove one of these"
 
 
 def _list(items: Sequence[str]) -> str:

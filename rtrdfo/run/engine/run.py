@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from itertools import islice
 from pathlib import Path
 from time import monotonic
 from typing import NamedTuple, Protocol
@@ -21,7 +22,10 @@ from rtrdfo.run.problem.settings import Settings
 from rtrdfo.run.problem.values import as_table
 from rtrdfo.run.status import Status
 from rtrdfo.search.protocol import Iteration
+from rtrdfo.search.space.lattice import Lattice
 from rtrdfo.search.space.region import EmptyRegionError, Region
+
+RECENT = 10_000  # evaluations that a spare point must differ from
 
 
 class Writer(Protocol):
@@ -44,6 +48,7 @@ class Run:
     """The state behind every entry point. Here a point is known by its ticket, which costs nothing to match."""
 
     stepper: Stepper  # exists while `started`
+    lacks_only_whole_points = False  # in a `conflict`
 
     def __init__(self, settings: Settings, callback: Callback | None, progress: bool, width: int | None) -> None:
         self.settings = settings
@@ -64,16 +69,18 @@ class Run:
         self.conflict: tuple[list[int], list[int]] | None = None  # rows and variables that leave no feasible point
         self._strictness: Array | None = None  # from which the record has its weights
         self._spares_residuals = settings.goal.is_bare_fit and not settings.nonlinear
+        self._is_asynchronous = settings.options.asynchronous
         self._slopes: object = None  # likewise for its slopes
         self._origin = monotonic()  # of the run's time, which goes on from a journal's
         self.deadline = self._origin + settings.maxtime
         self._target = -math.inf if settings.options.noisy else settings.target  # a noisy value proves nothing
         try:
             with np.errstate(all="ignore"):
-                self.region = Region(settings.problem, settings.options.scale)
+                kind = Region if settings.problem.is_plain else Lattice
+                self.region: Region | Lattice = kind(settings.problem, settings.options.scale)
         except EmptyRegionError as error:
             self.conflict = [int(row) for row in error.rows], [int(variable) for variable in error.variables]
-            self.halt = Status.EMPTY_REGION
+            self.halt, self.lacks_only_whole_points = Status.EMPTY_REGION, error.is_lattice
 
     @property
     def done(self) -> bool:
@@ -87,10 +94,29 @@ class Run:
 
     def take(self, count: int) -> list[Ticket]:
         """Hand out up to `count` points of the batch, within the budget."""
-        count = min(count, len(self.waiting), self.settings.maxfev - self.nfev - len(self.out))
-        tickets = [(self.batch, self.waiting.popleft()) for _ in range(count)]
+        count = min(count, self.settings.maxfev - self.nfev - len(self.out))
+        if self.settings.options.asynchronous:
+            return list(islice(iter(self._take_at_once, None), max(count, 0)))
+        tickets = [(self.batch, self.waiting.popleft()) for _ in range(min(count, len(self.waiting)))]
         self.out.update(dict.fromkeys(tickets))
         return tickets
+
+    def _take_at_once(self) -> Ticket | None:
+        """Of this batch, or of the next if the search can do without the values that are out, or else a spare one."""
+        while not (self.waiting or self.done) and self.started and (self.stepper.can_go_on or not self.out):
+            self._go_on()
+        if self.done or not self.started:
+            return None
+        extra = None if self.waiting else self.stepper.extra_point(self._is_taken)
+        if not (self.waiting or extra):
+            return None
+        place, x = extra or (place := self.waiting.popleft(), self.stepper.point(place))
+        self.out[self.batch, place], self.stepper.waited = x, self.stepper.waited if extra else 0
+        return self.batch, place
+
+    def _is_taken(self, x: Array) -> bool:
+        is_out = any(np.array_equal(x, each) for each in self.out.values() if each is not None)
+        return is_out or fingerprint(x) in self.record.column("fingerprint")[-RECENT:]
 
     def point(self, ticket: Ticket) -> Array:
         """A new array."""
@@ -113,6 +139,9 @@ class Run:
         record, now, fun = self.record, monotonic(), reading[0]
         row, best, maxcv, rank = len(record.entries) // ENTRY.size, record.best, 0.0, None
         is_awaited = place >= 0 and batch == self.batch and self.started
+        if self._is_asynchronous and place >= 0:
+            x = self.point((batch, place)) if x is None else x
+            is_awaited = is_awaited and self.stepper.awaits(place)
         if self.reader.has_limits or reading[2].size:
             maxcv = self.reader.ranges.violation(reading) if self.reader.has_limits else 0.0
             record.vectors[row], record.form = reading[1:], self.reader.form
@@ -165,8 +194,10 @@ class Run:
 
     def advance(self) -> None:
         """Move on to the next batch, if the search has all the values of this one."""
-        if (self.stepper.missing or self.stepper.stop) if self.started else self.done:
-            return
+        if self.stepper.is_answered if self.started else not self.done:
+            self._go_on()
+
+    def _go_on(self) -> None:
         iterations = self._step()
         self.check_estimate()
         if self.callback and self.record.best:
@@ -202,7 +233,7 @@ class Run:
         if self.stepper.stop:
             self.note_slopes()
         self.record.verdict = Verdict(
-            self.batch, self.stepper.stop, link.converged, noise, estimate, maxfev, self.terms
+            self.batch, self.stepper.stop, link.converged, noise, estimate, maxfev, self.terms, link.floor
         )
 
     def note_slopes(self) -> None:
@@ -263,7 +294,8 @@ class Run:
     def _step(self) -> list[Iteration]:
         record, batch, fresh = self.record, self.batch + 1, not self.started
         # The search counts only what it is sent: neither the points told unasked, nor those before a fresh start.
-        maxfev = max(self.settings.maxfev - self.nfev, 0) + (0 if fresh else self.stepper.sent + self.stepper.size)
+        left = self.settings.maxfev - self.nfev - len(self.out) * self._is_asynchronous
+        maxfev = max(left, 0) + (0 if fresh else self.stepper.sent + self.stepper.size)
         offered = self._rows_to_offer() if fresh else ()
         if fresh:
             self.stepper, self.started = self.begin(Plan(batch, maxfev, self.width, fresh, offered)), True
@@ -296,6 +328,7 @@ class Run:
             facts: dict[str, object] = {"fun": goal.sign * answer.fun, "maxcv": answer.maxcv}
             facts |= {"outputs": self.outputs_at(answer)} if goal.objective else {}
             facts |= {"fun": self.residuals_at(answer), "cost": answer.fun} if goal.loss else {}
+            facts |= {"params": space.params(answer.x)} if (space := self.settings.space) else {}
             if callback.wants_to_stop(answer.x, nfev=self.nfev, nit=nit, **facts):
                 if self.halt is not Status.TARGET:
                     self.halt = Status.CALLBACK

@@ -15,20 +15,30 @@ from rtrdfo.run.engine.record import Plan
 from rtrdfo.run.problem.ranges import NO_READING, Reading
 from rtrdfo.run.problem.reader import Reader
 from rtrdfo.search.loop import search
-from rtrdfo.search.protocol import Iteration, Link, Options, Stop
+from rtrdfo.search.protocol import Batch, Iteration, Link, Options, Stop
+from rtrdfo.search.space.lattice import Lattice
 from rtrdfo.search.space.region import Region
+
+# In an asynchronous run, place i + k * size is the kth stand-in for place i of a batch.
+SPARE = 2**31  # the first place of the points that belong to no batch
+PATIENCE = 4  # values for each worker that may come, after a batch is all out, until the rest are taken to hang
+TRIES = 20  # for a spare point that is new
 
 
 class Stepper:
     point: Callable[[int], Array]  # builds the point at a place of the current batch
 
-    def __init__(self, region: Region, options: Options, reader: Reader, seed: int, plan: Plan) -> None:
+    def __init__(self, region: Region | Lattice, options: Options, reader: Reader, seed: int, plan: Plan) -> None:
         self.link = Link(plan.maxfev, plan.width)
         self.stop: Stop | None = None
         self.size = 0  # of the current batch
         self.missing = 0  # values that the batch still lacks
         self.sent = 0  # evaluations that the search has been sent
-        self._reader = reader
+        self.waited = 0  # values that have come since the last point of the batch was handed out
+        self.extras: set[int] = set()  # the places of the stand-ins and spare points of this batch
+        self._batch = Batch(0, np.empty)
+        self._places: dict[int, int] = {}  # from which each slot of the batch was filled, in an asynchronous run
+        self._reader, self._seed, self._is_asynchronous = reader, seed, options.asynchronous
         self._steps = search(region, options, self.link, np.random.default_rng([seed, plan.batch - 1]))
         self._has_begun = False
         self._readings: list[Reading] = []
@@ -36,13 +46,50 @@ class Stepper:
         self._quietly: Callable[..., Any] = copy_context().run
         self._quietly(np.seterr, all="ignore")
 
+    @property
+    def is_answered(self) -> bool:
+        """Whether the search has all the values of its batch. An empty one waits for any value."""
+        return not (self.missing or self.stop) and bool(self.size or self.waited)
+
+    @property
+    def can_go_on(self) -> bool:
+        """Without the values that are missing."""
+        enough = self.size if self._batch.enough is None else self._batch.enough
+        is_overdue = self.waited > PATIENCE * self.link.width
+        return self.size - self.missing >= enough or is_overdue if self.size else self.waited > 0
+
+    def has(self, place: int) -> bool:
+        return place < self.size * (1 + self._batch.stand_ins * self._is_asynchronous)
+
+    def awaits(self, place: int) -> bool:
+        return place >= 0 and self.has(place) and place % self.size not in self._places
+
+    def extra_point(self, is_taken: Callable[[Array], bool]) -> tuple[int, Array] | None:
+        """For a worker that would otherwise wait: a stand-in for the oldest point that is out, or a spare point."""
+        slots = [slot for slot in range(self.size) if slot not in self._places] if self._batch.stand_ins else []
+        for place in (slot + turn * self.size for turn in range(1, self._batch.stand_ins + 1) for slot in slots):
+            if place not in self.extras:
+                self.extras.add(place)
+                if not is_taken(x := self.point(place)):
+                    return place, x
+        place = max([SPARE - 1, *self.extras]) + 1
+        rng = np.random.default_rng([self._seed, self.sent, place])
+        for _ in range(TRIES if self.link.spare else 0):
+            if not is_taken(x := self._quietly(self.link.spare, rng)):
+                self.extras.add(place)
+                return place, x
+        return None
+
     def fill(self, place: int, reading: Reading) -> None:
-        self._readings[place] = reading
+        if self._is_asynchronous:
+            self._places[place % self.size], self.waited = place, self.waited + 1
+        self._readings[place % self.size] = reading
         self.missing -= 1
 
     def offer(self, x: Array, maxcv: float, reading: Reading) -> None:
         """Pass on an evaluation from elsewhere, unless it lies outside the region or its constraints failed."""
-        if math.isfinite(maxcv):
+        self.waited += 1
+        if math.isfinite(maxcv) or (self._is_asynchronous and math.isnan(maxcv)):  # the search may be waiting for it
             self.link.offered.append((x.copy(), self._quietly(self._reader.ranges.for_search, [reading])))
 
     def step(self, maxfev: int, width: int) -> list[Iteration]:
@@ -50,10 +97,14 @@ class Stepper:
         link, seen = self.link, len(self.link.iterations)
         link.maxfev, link.width = maxfev, width
         values: Any = self._quietly(self._reader.ranges.for_search, self._readings) if self._has_begun else None
+        if self._is_asynchronous and values:
+            places = np.array([self._places.get(slot, -1) for slot in range(self.size)], np.intp)
+            values = values._replace(late=places < 0, turns=np.maximum(places, 0) // max(self.size, 1))
+            self._places, self.extras, self.waited = {}, set(), 0
         self.sent, self._has_begun = self.sent + self.size, True
         try:
-            size, point = self._quietly(self._steps.send, values)
-            self.point: Callable[[int], Array] = partial(self._quietly, point)
+            self._batch = batch = self._quietly(self._steps.send, values)
+            size, self.point = batch.size, partial(self._quietly, batch.point)
         except StopIteration as end:
             size, self.stop = 0, end.value
         self.missing = self.size = size

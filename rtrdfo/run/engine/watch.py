@@ -33,7 +33,7 @@ class Callback:
             if self._takes_result:
                 self.function(intermediate_result=OptimizeResult(x=x.copy(), **facts))
             else:
-                self.function(x.copy())
+                self.function(facts.get("params", x.copy()))
         except StopIteration:
             return True
         return False

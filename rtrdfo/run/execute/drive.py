@@ -19,7 +19,9 @@ from rtrdfo.run.status import Status
 ARRAY_MEMORY = 32 * 2**20  # bytes of points in one call of a vectorized function
 
 
-def drive(run: Run, evaluate: Evaluator, workers: Any = None, *, vectorized: bool = False) -> OptimizeResult:
+def drive(
+    run: Run, evaluate: Evaluator, workers: Any = None, *, vectorized: bool = False, timeout: float | None = None
+) -> OptimizeResult:
     """Take a run to its end and close it.
 
     Ctrl-C returns the result so far. Any other exception passes through, with that result as its `partial_result`.
@@ -27,20 +29,21 @@ def drive(run: Run, evaluate: Evaluator, workers: Any = None, *, vectorized: boo
     width, settings = run.fixed_width, run.settings
     has_vectors = settings.nonlinear or settings.goal.objective or settings.goal.loss
     # Hashing every point is the largest cost of a cheap evaluation. Only a journal needs it, and a noisy run's answer.
-    run.is_stored = bool(run.journal or (settings.options.noisy and has_vectors))
+    run.is_stored = bool(run.journal or (settings.options.noisy and has_vectors) or settings.options.asynchronous)
     run.width = width or 1
-    run.waiting.extendleft(
-        sorted((place for batch, place in run.out if run.started and batch == run.batch), reverse=True)
-    )
+    lost = [place for batch, place in run.out if run.started and batch == run.batch and place < run.stepper.size]
+    run.waiting.extendleft(sorted(lost, reverse=True))
     run.out.clear()
     try:
         with closing(run):
             if vectorized:
                 _evaluate_arrays(run, evaluate, width or max(ARRAY_MEMORY // (8 * run.record.n), 1))
-            elif pool := open_pool(workers, width, evaluate):
+            elif pool := open_pool(workers, width, evaluate, timeout):
                 with closing(pool):
                     run.width = width or pool.size
                     _evaluate_on(pool, run)
+            elif settings.options.asynchronous:
+                _evaluate_as_asked(run, evaluate)
             else:
                 _evaluate_in_turn(run, evaluate)
     except KeyboardInterrupt:
@@ -69,6 +72,16 @@ def _evaluate_in_turn(run: Run, evaluate: Evaluator) -> None:
             add(batch, place, None, read(returned, parts))
             if run.journal:
                 run.save()
+        run.advance()
+
+
+def _evaluate_as_asked(run: Run, evaluate: Evaluator) -> None:
+    """An asynchronous run with no workers, which may be resuming one that had them."""
+    run.advance()
+    while not run.done:
+        for ticket in run.take(1):
+            run.add(*ticket, None, run.reader.read(*evaluate(run.point(ticket))))
+        run.save()
         run.advance()
 
 
@@ -105,6 +118,8 @@ def _vacancies(run: Run, free: int) -> int:
     With a target, the points go in whole rounds of `width`. Otherwise the order in which they finish would decide how
     many had been started by the time that one of them reached it.
     """
+    if run.settings.options.asynchronous:
+        return free
     if not run.waiting or (run.done and not _round_is_unfinished(run)):
         return 0
     if run.settings.target == -np.inf:
@@ -115,6 +130,8 @@ def _vacancies(run: Run, free: int) -> int:
 
 def _round_is_unfinished(run: Run) -> bool:
     """Whether the target was reached in a round of which some points have not been started."""
+    if run.settings.options.asynchronous:
+        return False
     if run.halt is not Status.TARGET or not run.waiting or not run.record.best or run.nfev >= run.settings.maxfev:
         return False
     best = run.record[run.record.best.row]

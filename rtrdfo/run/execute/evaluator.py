@@ -13,6 +13,7 @@ from rtrdfo.run.problem.constraints import call_constraints
 from rtrdfo.run.problem.limits import Nonlinear
 from rtrdfo.run.problem.outputs import one_by_one
 from rtrdfo.run.problem.settings import Settings
+from rtrdfo.run.problem.space import Space
 from rtrdfo.run.problem.values import as_reals
 
 # What the objective returned, and for each nonlinear constraint its value or vector of values, all still unchecked.
@@ -30,8 +31,11 @@ class Functions:
     fun: Callable[..., Any]
     args: tuple[Any, ...]
     constraints: Sequence[Nonlinear]
+    space: Space | None = None
 
     def __call__(self, x: Array) -> Evaluation:
+        if self.space is not None:
+            return self.fun(self.space.argument(x), *self.args), call_constraints(self.constraints, x, self.space)
         if not self.constraints:
             return self.fun(x, *self.args), ()
         return self.fun(x.copy(), *self.args), call_constraints(self.constraints, x)

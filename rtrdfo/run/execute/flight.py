@@ -19,6 +19,7 @@ from rtrdfo.run.status import Status
 WAKE = 0.5  # seconds; on Windows, Ctrl-C cannot end a wait that has no timeout
 STREAK = 3  # fatal points in a row that call for a check of the workers
 OVERTIME, SLOWDOWN = 5.0, 2.0  # past maxtime, so many seconds are waited, and so many times the longest evaluation
+HUNG = 4.0  # times the longest evaluation, beside the overtime, that an asynchronous run waits for its last values
 _SHUT_DOWN = "workers: they were shut down or lost, or their tasks were cancelled, in the middle of the run"
 _BROKEN = "workers: they now die at a point where they worked before; look for the cause in their output"
 
@@ -79,6 +80,8 @@ class Flight:
         if self.errors:
             self._queue.clear()
         self._keep_time()
+        if self._run.settings.options.asynchronous and self._longest is not None and not done:
+            self._outlast(self._longest)
 
     def _is_in_doubt(self) -> bool:
         return bool(self._queue) or any(each.is_second or each.is_check for each in self._flying.values())
@@ -126,6 +129,18 @@ class Flight:
     def _count_as_failed(self, ticket: Ticket) -> None:
         warn("an evaluation killed each worker that tried it, and counts as failed")
         self._run.add(*ticket, None, self._run.reader.read(*FAILED))
+
+    def _outlast(self, longest: float) -> None:
+        """An asynchronous run that has nothing more to hand out does not wait for ever for what is under way."""
+        run = self._run
+        is_spent = run.done or self.room or run.nfev + len(run.out) >= run.settings.maxfev
+        starts = [attempt.start for attempt in self._flying.values()]
+        if is_spent and starts and monotonic() - max(starts) > OVERTIME + HUNG * longest and not self._queue:
+            warn(f"gave up on {len(starts)} of the evaluations, which seem to hang; they count as failed")
+            for attempt in self._flying.values():
+                if not attempt.is_check:
+                    run.add(*attempt.ticket, None, run.reader.read(*FAILED))
+            self._flying.clear()
 
     def _keep_time(self) -> None:
         """What is under way at `maxtime` has been paid for, and is awaited unless it seems to hang."""

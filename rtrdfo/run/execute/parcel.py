@@ -29,9 +29,11 @@ class Parcel:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_evaluate": None}
 
-    def evaluate(self, x: Array) -> Evaluation:
+    def evaluate(self, x: Array, on_start: Callable[[], object] | None = None) -> Evaluation:
         if self._evaluate is None:
             self._evaluate = self._unpack()
+        if on_start:
+            on_start()
         return self._evaluate(x.copy())  # what Dask delivers can be read-only
 
     def _unpack(self) -> Evaluator:

@@ -8,6 +8,7 @@ import sys
 from concurrent.futures import Executor
 from typing import Any
 
+from rtrdfo._checks import as_positive
 from rtrdfo.run.execute.evaluator import Evaluator
 from rtrdfo.run.execute.pool import DaskPool, Pool
 from rtrdfo.run.execute.processes import ProcessPool
@@ -24,7 +25,15 @@ def check_workers(workers: Any) -> None:
         raise ValueError(f"workers: must be at least 1, or -1 for every core, got {workers}")
 
 
-def open_pool(workers: Any, width: int | None, evaluate: Evaluator) -> Pool | None:
+def read_timeout(timeout: Any, workers: Any) -> float | None:
+    if timeout is None:
+        return None
+    if not (workers is None or isinstance(workers, numbers.Integral)):
+        raise ValueError("timeout: only rtrdfo's own processes can be ended, so give a number as workers")
+    return as_positive("timeout", timeout, allow_infinite=True)
+
+
+def open_pool(workers: Any, width: int | None, evaluate: Evaluator, timeout: float | None = None) -> Pool | None:
     """The pool for checked `workers`, or None if evaluations belong in the calling thread."""
     if _is_dask(workers, "client", "Client"):
         if not (size := width or _threads_of(workers)):
@@ -34,7 +43,7 @@ def open_pool(workers: Any, width: int | None, evaluate: Evaluator) -> Pool | No
         return DaskPool(workers, width or _threads_of(workers._client) or _size_of(workers), evaluate)
     if isinstance(workers, Executor):
         return Pool(workers, width or _size_of(workers), evaluate)
-    return None if workers in (None, 1) else ProcessPool(int(workers), evaluate)
+    return None if workers in (None, 1) and timeout is None else ProcessPool(int(workers or 1), evaluate, timeout)
 
 
 def _size_of(executor: Executor) -> int:

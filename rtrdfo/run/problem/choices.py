@@ -30,7 +30,9 @@ def labels(options: Sequence[Any]) -> list[str]:
     """A different text for each option, which is the same in every process."""
     names = list(map(_label, options))
     counts = Counter(names)
-    names = [repr(o) if counts[name] > 1 and isinstance(o, str) else name for name, o in zip(names, options, strict=True)]
+    names = [
+        repr(o) if counts[name] > 1 and isinstance(o, str) else name for name, o in zip(names, options, strict=True)
+    ]
     counts = Counter(names)
     return [f"{name} #{i + 1}" if counts[name] > 1 else name for i, name in enumerate(names)]
 

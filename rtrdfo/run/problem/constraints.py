@@ -10,18 +10,19 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.run.problem.limits import Nonlinear
+from rtrdfo.run.problem.space import Space
 from rtrdfo.run.problem.values import NO_VALUES, as_reals
 
 Sizes = tuple[int, ...] | None  # how many values each function returns. SciPy's forms do not say, so it may be unknown
 
 
-def call_constraints(constraints: Sequence[Nonlinear], x: Array) -> list[Array]:
+def call_constraints(constraints: Sequence[Nonlinear], x: Array, space: Space | None = None) -> list[Array]:
     values = []
     for constraint in constraints:
         name = f"constraints[{constraint.position}]"
         if constraint.fun is None:
             raise TypeError(f"{name} has no function, so its values must be given with the objective's")
-        values.append(as_reals(name, constraint.fun(x.copy(), *constraint.args)))
+        values.append(as_reals(name, constraint.fun(space.argument(x) if space else x.copy(), *constraint.args)))
     return values
 
 

@@ -14,6 +14,8 @@ from rtrdfo._matrices import stack
 from rtrdfo._signatures import can_take
 from rtrdfo._types import Array, Matrix
 from rtrdfo._warn import warn
+from rtrdfo.run.problem import variables
+from rtrdfo.run.problem.space import Space
 
 
 class Linear(NamedTuple):
@@ -53,8 +55,8 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     return read_limits("bounds", [pair[0] for pair in pairs], [pair[1] for pair in pairs], n)
 
 
-def read_constraints(constraints: Any, n: int) -> tuple[list[Linear], list[Nonlinear]]:
-    read = [_read_constraint(constraint, position, n) for position, constraint in enumerate(_listed(constraints))]
+def read_constraints(constraints: Any, n: int, space: Space | None = None) -> tuple[list[Linear], list[Nonlinear]]:
+    read = [_read_constraint(each, position, n, space) for position, each in enumerate(_listed(constraints))]
     return [c for c in read if isinstance(c, Linear)], [c for c in read if isinstance(c, Nonlinear)]
 
 
@@ -66,10 +68,16 @@ def join_linear(linear: list[Linear], n: int) -> tuple[Matrix, Array, Array]:
     return rows, np.concatenate([c.lower for c in linear]), np.concatenate([c.upper for c in linear])
 
 
-def _read_constraint(constraint: Any, position: int, n: int) -> Linear | Nonlinear:
+def _read_constraint(constraint: Any, position: int, n: int, space: Space | None) -> Linear | Nonlinear:
     name = f"constraints[{position}]"
+    if isinstance(constraint, variables.Linear):
+        if space is None:
+            raise TypeError(f"{name}: Linear names variables, but x0 is a vector; use scipy.optimize.LinearConstraint")
+        constraint = space.constraint(constraint, name)
     if isinstance(constraint, LinearConstraint):
         rows = as_matrix(f"{name}.A", constraint.A, columns=n)
+        for column in np.flatnonzero(np.abs(rows).sum(axis=0) * space.unordered)[:1] if space else ():
+            raise ValueError(f"{name}: the variable {list(space or ())[column]!r} is a choice, and no number to add up")
         return Linear(position, rows, *read_limits(name, constraint.lb, constraint.ub, rows.shape[0]))
     if isinstance(constraint, NonlinearConstraint):
         if constraint.fun is not None and not callable(constraint.fun):

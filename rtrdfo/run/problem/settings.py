@@ -5,24 +5,25 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from rtrdfo._checks import as_count, as_positive, as_vector
-from rtrdfo._sizes import check_length
 from rtrdfo._text import hint
 from rtrdfo._types import Array, Seed
 from rtrdfo.projections import FAMILIES
+from rtrdfo.run.problem.domain import read_domain
 from rtrdfo.run.problem.fitting import Observed, check_fit_options, read_loss
 from rtrdfo.run.problem.goal import Goal, read_goal
-from rtrdfo.run.problem.limits import Nonlinear, join_linear, read_bounds, read_constraints
+from rtrdfo.run.problem.limits import Nonlinear, join_linear, read_constraints
+from rtrdfo.run.problem.space import Space
 from rtrdfo.search.protocol import Options, Problem
 
 GRADIENTS_BY_DEFAULT = 500  # the default budget, in units of n + 1 evaluations
-GENERAL = {"model", "projection", "dim", "guided", "noisy", "restarts", "scale", "xtol", "ftol", "ctol"}
+GENERAL = {"model", "projection", "dim", "guided", "noisy", "restarts", "asynchronous", "scale", "xtol", "ftol", "ctol"}
 UNLIMITED = 2**53  # stands for maxfev=inf: the largest count that a float holds exactly
 
 
@@ -53,12 +54,14 @@ class Settings:
     names: Sequence[str] | None = None  # of the variables
     constraint_names: Sequence[str] | None = None  # of the values of the constraints' functions
     observed: Observed | None = None  # the data of a fit, for its report
+    space: Space | None = None  # where the user's functions take the variables by name
 
 
 def check_settings(
     x0: Any,
     *,
     bounds: Any = None,
+    integrality: Any = None,
     constraints: Any = (),
     objective: Any = None,
     maximize: Any = False,
@@ -78,12 +81,12 @@ def check_settings(
     observed: Observed | None = None,
     **options: Any,
 ) -> Settings:
-    check_length("x0", x0)
-    start = as_vector("x0", x0).copy()
-    n = start.size
-    if not n:
-        raise ValueError("x0: is empty; give a start for at least one variable")
-    linear, nonlinear = read_constraints(constraints, n)
+    box, space = read_domain(x0, bounds, integrality)
+    n = box.x0.size
+    linear, nonlinear = read_constraints(constraints, n, space)
+    rows, row_lower, row_upper = join_linear(linear, n)
+    if space and isinstance(options.get("scale"), Mapping):
+        options["scale"] = space.lengths(options["scale"], "scale")
     goal = read_goal(objective, as_flag("maximize", maximize), limits, read_loss(loss, f_scale))
     if isinstance(options.get("restarts", UNLESS_FITTING), _Default):
         options["restarts"] = goal.loss is None
@@ -92,7 +95,7 @@ def check_settings(
         raise TypeError(f"{name}: there is no such option{hint(name, known)}")
     general = _check_options(n, **vars(Options(**options)))
     return Settings(
-        Problem(start, *read_bounds(bounds, n), *join_linear(linear, n)),
+        replace(box, rows=rows, row_lower=row_lower, row_upper=row_upper),
         [(constraint.position, row) for constraint in linear for row in range(constraint.lower.size)],
         nonlinear,
         check_fit_options(general, goal.loss, n, jac_sparsity, directions, gtol, diff_step),
@@ -101,9 +104,10 @@ def check_settings(
         -math.inf if target is None else goal.sign * float(as_vector("target", target, 1, allow_infinite=True)[0]),
         *_check_seed(seed),
         goal,
-        names,
+        list(space) if space else names,
         constraint_names,
         observed,
+        space,
     )
 
 
@@ -114,7 +118,9 @@ def as_flag(name: str, value: object) -> bool:
 
 
 def _check_options(n: int, *, model: Any, projection: Any, dim: Any, scale: Any, **rest: Any) -> Options:
-    checked: dict[str, Any] = {name: as_flag(name, rest[name]) for name in ("guided", "noisy", "restarts")}
+    checked: dict[str, Any] = {
+        name: as_flag(name, rest[name]) for name in ("guided", "noisy", "restarts", "asynchronous")
+    }
     checked |= {name: as_positive(name, rest[name], allow_zero=True) for name in ("xtol", "ftol", "ctol")}
     return Options(
         model=_as_choice("model", model, ("quadratic", "linear")),

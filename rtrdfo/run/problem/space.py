@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,9 @@ class Space(Mapping[str, Variable]):
     def __repr__(self) -> str:
         return repr(self._variables)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Space, (self._variables,), {"has_start": self.has_start}
+
     def params(self, x: Array) -> dict[str, Any]:
         """The user's own values at a point."""
         return {name: _value(each, number) for (name, each), number in zip(self.items(), x.tolist(), strict=True)}
@@ -106,6 +109,12 @@ class Space(Mapping[str, Variable]):
         x[self._stepped] = np.where(np.abs(nearest - given) <= SLIP * self._grid.step, nearest, given)
         return x
 
+    def nearest(self, x: Array) -> Array:
+        """The point within the bounds and on the steps."""
+        x = np.clip(x, self.lower, self.upper)
+        x[self._stepped] = self._grid.nearest(x[self._stepped])
+        return x
+
     def vectors(self, points: Any, who: str) -> Array:
         """Rows from one dict of values, from a list of them, or from a table such as a `pandas.DataFrame`."""
         if isinstance(points, Mapping):
@@ -115,6 +124,37 @@ class Space(Mapping[str, Variable]):
         if isinstance(points, str) or not isinstance(points, Sequence | np.ndarray):
             raise TypeError(f"{who}: expected dicts of the variables by name, got {points!r:.80}")
         return np.array([self.vector(each, f"{who}[{i}]") for i, each in enumerate(points)]).reshape(-1, len(self))
+
+    def translate(self, points: Array, other: Space, who: str) -> Array:
+        """Rows from a space with the same names. An option that this one lacks becomes NaN."""
+        for name in [*self, *other]:
+            if (
+                name not in self
+                or name not in other
+                or isinstance(self[name], Choice) != isinstance(other[name], Choice)
+            ):
+                raise ValueError(f"{who}: the variable {name!r} is missing from one of the runs, or is of another kind")
+        points = points[:, [list(other).index(name) for name in self]]
+        for column, (name, ours) in enumerate(self.items()):
+            if isinstance(ours, Choice) and isinstance(theirs := other[name], Choice):
+                positions = np.array([find(ours.options, option) for option in theirs.options], float)
+                points[:, column] = positions[points[:, column].astype(int)]
+        return points
+
+    def lengths(self, given: Mapping[str, Any], who: str) -> Array:
+        """A length for each variable from those given by name. Any other is a fifth of its range, or else 1."""
+        for name in given.keys() - self.keys():
+            raise ValueError(f"{who}: there is no variable {name!r}{hint(str(name), list(self))}")
+        ratios = np.log(np.where(self.log, self.upper / np.where(self.log, self.lower, 1.0), 1.0))
+        usual = np.where(self.log, self.start * ratios, self.upper - self.lower) / 5
+        usual = np.where((usual > 0) & np.isfinite(usual), usual, np.maximum(np.abs(self.start), 1.0))
+        return np.array(
+            [as_number(f"{who}[{name!r}]", given.get(name, each)) for name, each in zip(self, usual, strict=True)]
+        )
+
+    def argument(self, x: Array) -> dict[str, Any]:
+        """What the user's functions are given for a point, or for rows of points."""
+        return self.params(x) if x.ndim == 1 else self.columns(x)
 
     def constraint(self, linear: Linear, who: str) -> LinearConstraint:
         if not isinstance(linear.terms, Mapping) or not linear.terms:
@@ -139,6 +179,9 @@ class Space(Mapping[str, Variable]):
             described.append({"name": name, "kind": type(variable).__name__.lower(), **fields})
         return described
 
+    def options(self) -> dict[str, tuple[Any, ...]]:
+        return {name: variable.options for name, variable in self.items() if isinstance(variable, Choice)}
+
     @classmethod
     def restore(cls, described: Sequence[Mapping[str, Any]], options: Mapping[str, Any] | None = None) -> Space:
         """Unless the `options` of a choice are given, each that is no Python literal comes back as its label."""
@@ -149,7 +192,7 @@ class Space(Mapping[str, Variable]):
                 objects = options[name] if options else list(map(ast.literal_eval, entry["options"]))
                 variables[name] = Choice(objects, start=objects[entry["start"]])
             else:
-                variables[name] = {"real": Real, "integer": Integer}[entry["kind"]](**fields)
+                variables[name] = Integer(**fields) if entry["kind"] == "integer" else Real(**fields)
         return cls(variables)
 
     def _number(self, name: str, value: Any, who: str) -> float:
@@ -162,17 +205,6 @@ class Space(Mapping[str, Variable]):
             known = ", ".join(self.labels(name))
             raise ValueError(f"{who}: {value!r:.80} is not an option of the variable {name!r}, which has {known:.200}")
         return float(position)
-
-
-@dataclass(frozen=True)
-class ByName:
-    """A function of named variables, as one of the vector, or of rows of vectors."""
-
-    fun: Callable[..., Any]
-    space: Space
-
-    def __call__(self, x: Array, *args: Any) -> Any:
-        return self.fun(self.space.params(x) if x.ndim == 1 else self.space.columns(x), *args)
 
 
 def _value(variable: Variable, number: float) -> Any:

@@ -31,6 +31,7 @@ from rtrdfo.run.engine.record import ENTRY, Plan, Record, Subject, Ticket, Verdi
 from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.outputs import Layout, Slot
 from rtrdfo.run.problem.ranges import Form
+from rtrdfo.run.problem.space import Space
 from rtrdfo.run.problem.values import NO_VALUES
 from rtrdfo.search.protocol import WAYS, Iteration, Purchase, Reason, Slopes, Stop
 
@@ -112,6 +113,8 @@ def encode_header(subject: Subject, header: Mapping[str, Any]) -> bytes:
         "constraint names": subject.constraint_names,
         "constraint limits": [np.array(pair).tolist() for pair in subject.constraint_limits],
     }
+    if subject.space:
+        plain["space"] = subject.space.describe()
     if goal.loss:
         plain["loss"] = goal.loss.name, goal.loss.scale
         plain["observed"] = subject.observed and {key: values.tolist() for key, values in subject.observed.items()}
@@ -129,6 +132,7 @@ def decode_subject(plain: Mapping[str, Any], bounds: bytes) -> Subject:
         bounds=_as_pair(unpack(bounds).reshape(2, plain["n"])) if bounds else None,
         constraint_limits=tuple(map(_as_pair, plain["constraint limits"])),
         observed={key: np.array(values, float) for key, values in (plain.get("observed") or {}).items()} or None,
+        space=Space.restore(plain["space"]) if "space" in plain else None,
     )
 
 
@@ -234,6 +238,7 @@ def _encode_verdict(verdict: Verdict) -> dict[str, Any]:
         "estimate": verdict.estimate and float(verdict.estimate[1]),
         "maxfev": verdict.maxfev,
         "terms": verdict.terms,
+        "floor": verdict.floor,
     }
 
 
@@ -241,4 +246,5 @@ def _decode_verdict(plain: Mapping[str, Any], point: bytes, n: int) -> Verdict:
     stop = plain["stop"] and Stop(Reason[plain["stop"][0]], *plain["stop"][1:])
     estimate = None if plain["estimate"] is None else (unpack(point).reshape(n), plain["estimate"])
     terms = tuple(plain["terms"])
-    return Verdict(plain["batch"], stop, plain["converged"], plain["noise"], estimate, plain["maxfev"], terms)
+    facts = plain["converged"], plain["noise"], estimate, plain["maxfev"], terms, plain.get("floor")
+    return Verdict(plain["batch"], stop, *facts)

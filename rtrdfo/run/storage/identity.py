@@ -22,7 +22,7 @@ def identify(settings: Settings) -> dict[str, Any]:
     rows.eliminate_zeros()
     rows.sort_indices()
     goal = settings.goal
-    optional = {
+    optional: dict[str, Any] = {
         "objective": goal.objective,
         "maximize": goal.maximize,
         "limits": [[name, _digest(pair)] for name, pair in goal.limits.items()],
@@ -30,7 +30,11 @@ def identify(settings: Settings) -> dict[str, Any]:
         "f_scale": goal.loss and goal.loss.scale,
         "jac_sparsity": options.sparsity is not None and _digest([options.sparsity.indptr, options.sparsity.indices]),
         "directions": options.directions is not None and _digest([options.directions]),
+        "asynchronous": options.asynchronous,
+        "integrality": problem.steps is not None and not settings.space and _digest([problem.steps]),
     }
+    for position, entry in enumerate(settings.space.describe() if settings.space else ()):
+        optional[f"the variable {entry['name']!r}"] = [position, entry]
     return {key: value for key, value in optional.items() if value} | {
         "number of variables": problem.x0.size,
         "x0": _digest([problem.x0]),

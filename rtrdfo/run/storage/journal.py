@@ -237,6 +237,8 @@ class Journal:
     def _differences(self, settings: Settings) -> list[str]:
         problem, recorded = identify(settings), self._header["problem"]
         differences = [key for key in recorded | problem if problem.get(key) != recorded.get(key)]
+        if named := [key for key in differences if key.startswith("the variable")]:
+            differences = named[:5]  # the start and the bounds then differ as a matter of course
         if not settings.seed_was_drawn and settings.seed != self.seed:
             differences.append(f"seed (it has {self.seed})")
         return differences

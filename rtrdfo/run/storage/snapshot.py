@@ -19,6 +19,7 @@ from rtrdfo.run.engine.watch import Callback
 from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.limits import Nonlinear
 from rtrdfo.run.problem.settings import Settings
+from rtrdfo.run.problem.space import Space
 from rtrdfo.run.status import Status
 from rtrdfo.run.storage import format1
 from rtrdfo.run.storage.encoding import FORMAT, decode, encode
@@ -33,6 +34,7 @@ def freeze(run: Run) -> dict[str, Any]:
         "options": vars(settings.options) | {"loss": None},
         "goal": vars(settings.goal) | {"loss": settings.goal.loss and _dumps(vars(settings.goal.loss))},
         "nonlinear": _dumps([vars(constraint) for constraint in settings.nonlinear]),
+        "space": settings.space and (settings.space.describe(), _dumps(settings.space.options())),
     }
     return {
         "format": FORMAT,
@@ -62,6 +64,7 @@ def thaw(snapshot: dict[str, Any]) -> Run:
         "options": Options(**plain["options"] | fitted),
         "goal": Goal(**goal | fitted),
         "nonlinear": [Nonlinear(**fields) for fields in pickle.loads(plain["nonlinear"])],
+        "space": Space.restore(plain["space"][0], pickle.loads(plain["space"][1])) if plain.get("space") else None,
     }
     settings = Settings(**plain | parts)
     callback = snapshot["callback"] and Callback(pickle.loads(snapshot["callback"]))

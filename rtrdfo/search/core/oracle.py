@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rtrdfo._types import Array
+from rtrdfo._types import Array, Indices
 from rtrdfo.membership import PointIndex
 from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Outputs, Point
 from rtrdfo.search.protocol import Batch, Link, Options, Search, Values
@@ -26,6 +26,8 @@ class Oracle:
     def __init__(self, region: Region, link: Link, ctol: float) -> None:
         self.region, self.link, self.ctol = region, link, ctol
         self.nfev = 0
+        self.late = np.zeros(0, bool)  # for each point of the last batch
+        self.turns: Indices = np.zeros(0, np.intp)
         self.outputs = Outputs()  # known once an evaluation has succeeded
         self.strictness: Array | float = 1.0  # the weight of each violation
         self.best: Point | None = None  # the least value among points that meet the nonlinear constraints
@@ -33,7 +35,6 @@ class Oracle:
         self.recent: deque[Point] = deque(maxlen=max(2, KEPT_NUMBERS // max(region.n, 30)))
         self._index = PointIndex(max(region.n, 1), keep_points=False, seed=0)
         self._known: dict[int, Array] = {}
-        self._settled: float | None = None
 
     @property
     def remaining(self) -> int:
@@ -52,30 +53,49 @@ class Oracle:
             feasible = (point for point in known if self.excess(point.values) <= self.ctol)
             self.best = min(feasible, key=lambda point: point.fun, default=None)
 
-    def sample(self, size: int, build: Callable[[int], Array]) -> Search[Array]:
-        """One row of values for each point that `build` makes in the user's variables. They must be feasible."""
-        rows = yield from self.sample_whole(size, build)
+    def sample(
+        self, size: int, build: Callable[[int], Array], enough: int | None = None, stand_ins: int = 0
+    ) -> Search[Array]:
+        """One row of values for each point that `build` makes in the user's variables. They must be feasible.
+
+        `enough` and `stand_ins` are those of a `Batch`; what came of them is then in `late` and `turns`.
+        """
+        rows = yield from self.sample_whole(size, build, enough, stand_ins)
         return rows[:, : self.outputs.size]
 
-    def sample_whole(self, size: int, build: Callable[[int], Array]) -> Search[Array]:
+    def sample_whole(
+        self, size: int, build: Callable[[int], Array], enough: int | None = None, stand_ins: int = 0
+    ) -> Search[Array]:
         """The same, with the residuals."""
-        sent = yield Batch(size, build)
+        sent = yield Batch(size, build, enough, stand_ins)
         self.nfev += size
-        return self._receive(sent, lambda i: self.region.to_search(build(i)))
+        self.late = np.zeros(size, bool) if sent.late is None else sent.late
+        self.turns = np.zeros(size, np.intp) if sent.turns is None else sent.turns
+        return self.receive(sent, lambda i: self.region.to_search(build(i)))
 
     def evaluate(self, points: Sequence[Array], again: bool = False) -> Search[list[Point]]:
         """Evaluate feasible points. Unless `again`, one that was evaluated before gets its earlier values."""
+        if not again:
+            return list((yield from self.gather(points)).values())
         numbers = [self._index.add(z) if z.size else 0 for z in points]
-        if again:
-            rows = yield from self.sample_whole(len(points), lambda i: self.region.to_user(points[i]))
-            self._known.update(zip(numbers, rows, strict=True))
-            return list(map(self.outputs.point, points, rows))
+        rows = yield from self.sample_whole(len(points), lambda i: self.region.to_user(points[i]))
+        self._known.update(zip(numbers, rows, strict=True))
+        return list(map(self.outputs.point, points, rows))
+
+    def gather(self, points: Sequence[Array], share: float | None = None) -> Search[dict[int, Point]]:
+        """By their positions. An asynchronous run waits only for that share, and leaves out the rest.
+
+        With no share, or where nothing has come, a point that seems to hang has failed.
+        """
+        numbers = [self._index.add(z) if z.size else 0 for z in points]
         if new := {k: z for k, z in zip(numbers, points, strict=True) if k not in self._known}:
-            fresh = list(new.values())
-            rows = yield from self.sample_whole(len(fresh), lambda i: self.region.to_user(fresh[i]))
-            self._known.update(zip(new, rows, strict=True))
-            self.recent.extend(map(self.outputs.point, fresh, rows))
-        known = [self.outputs.point(z, self._known[k]) for k, z in zip(numbers, points, strict=True)]
+            fresh, enough = list(new.values()), None if share is None else math.ceil(share * len(new))
+            rows = yield from self.sample_whole(len(fresh), lambda i: self.region.to_user(fresh[i]), enough)
+            for number, z, row, is_late in zip(new, fresh, rows, self.late.tolist(), strict=True):
+                if not is_late or enough is None or (enough and self.late.all()):
+                    self._known[number] = row
+                    self.recent.append(self.outputs.point(z, row))
+        known = {i: self.outputs.point(points[i], self._known[k]) for i, k in enumerate(numbers) if k in self._known}
         while self.outputs.residuals * len(self._known) > KEPT_RESIDUALS:
             del self._known[next(iter(self._known))]
         return known
@@ -83,6 +103,10 @@ class Oracle:
     def step(self, origin: Array, steps: Sequence[Array] | Array) -> Search[list[Point]]:
         """Evaluate the feasible point nearest to each step from `origin`."""
         return (yield from self.evaluate([self.region.move(origin, step) for step in steps]))
+
+    def race(self, origin: Array, steps: Sequence[Array], share: float) -> Search[dict[int, Point]]:
+        """As `step`, for steps of which that share is enough, as in `gather`."""
+        return (yield from self.gather([self.region.move(origin, step) for step in steps], share))
 
     def forget(self, points: Sequence[Point]) -> None:
         """Keep these points out of later fits."""
@@ -94,7 +118,7 @@ class Oracle:
         points = []
         for x, sent in self.link.offered:
             z = self.region.to_search(x)
-            self._known[self._index.add(z)] = row = self._receive(sent, lambda _, z=z: z)[0]  # type: ignore[misc]
+            self._known[self._index.add(z)] = row = self.receive(sent, lambda _, z=z: z)[0]  # type: ignore[misc]
             points.append(self.outputs.point(z, row))
         self.link.offered.clear()
         self.recent.extend(points)
@@ -102,7 +126,7 @@ class Oracle:
 
     def settle(self, value: float | None) -> None:
         """Claim convergence until a value below this one is seen. None withdraws the claim."""
-        self._settled, self.link.converged = value, value is not None
+        self.link.floor, self.link.converged = value, value is not None
 
     def change_region(self, region: Region) -> None:
         """Carry what is remembered over to the same set in other units."""
@@ -113,7 +137,7 @@ class Oracle:
         self._known = {self._index.add(point.z): np.append(point.values, point.residuals) for point in points}
         self.best = self.best and self.best.scaled(factors)
 
-    def _receive(self, sent: Values, locate: Callable[[int], Array]) -> Array:
+    def receive(self, sent: Values, locate: Callable[[int], Array]) -> Array:
         self.outputs, rows = Outputs.read(sent)
         fun = rows[:, OBJECTIVE]
         sound = np.isfinite(fun) & (np.abs(rows[:, CONSTRAINTS]) < HUGE).all(axis=1)
@@ -129,7 +153,7 @@ class Oracle:
         i = int(np.where(sound, fun, np.inf).argmin())
         if sound[i] and (self.best is None or fun[i] < self.best.fun):
             self.best = self.outputs.point(locate(i), rows[i].copy())
-            if self._settled is not None and fun[i] < self._settled:
+            if self.link.floor is not None and fun[i] < self.link.floor:
                 self.settle(None)
         return rows
 

@@ -58,8 +58,13 @@ class Outputs:
     @staticmethod
     def read(sent: Values) -> tuple[Outputs, Array]:
         """The layout of what the driver sent, and a row for each point."""
-        parts = [part for part in sent[1:] if part is not None]
+        parts = [part for part in (sent.inequalities, sent.equalities, sent.residuals) if part is not None]
         return Outputs(*(part.shape[1] for part in parts)), np.concatenate([sent.fun[:, None], *parts], axis=1)
+
+    def write(self, rows: Array, is_fit: bool) -> Values:
+        """The inverse of `read`."""
+        fun, *parts, residuals = np.split(rows, np.cumsum([1, self.inequalities, self.equalities]), axis=1)
+        return Values(fun[:, 0], parts[0], parts[1], residuals if is_fit else None)
 
     def point(self, z: Array, row: Array) -> Point:
         return Point(z, row[: self.size], row[self.size :]) if self.residuals else Point(z, row)

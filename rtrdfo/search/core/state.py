@@ -11,6 +11,7 @@ from rtrdfo.search.core.merit import Merit
 from rtrdfo.search.core.noise import Noise
 from rtrdfo.search.core.oracle import Oracle
 from rtrdfo.search.core.outputs import Point
+from rtrdfo.search.core.spare import spare_point
 from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.core.trust_region import FIRST, TrustRegion
 from rtrdfo.search.protocol import Iteration, Options
@@ -34,9 +35,11 @@ class State:
         self.has_checked_units = False  # all of them
         self._knows_sizes = False
         self.is_kinked = False  # the function has shown a kink that held up a descent
-        self.first_value = centre.fun
+        self.first_value = centre.fun if self.link.first_value is None else self.link.first_value
         self.fullness = math.nan  # of the ball that made room for this iteration's probes
         self.restart(centre, None)
+        if self.region.dimension:
+            self.link.spare = lambda rng: spare_point(self.region, self.centre.z, self.radius, rng)
 
     def restart(self, point: Point, rival: Point | None) -> None:
         """Begin a descent. `rival` is the end of the best earlier one."""

@@ -14,6 +14,7 @@ from rtrdfo.search.core.state import State
 from rtrdfo.search.protocol import Search
 
 Place = Callable[[int, float], Array]  # the point at an offset along a direction, in the user's variables
+SHORTER = np.array([1.0, 0.9, 0.8, 0.7])  # the widths of a probe and of its stand-ins
 
 
 class Differences(NamedTuple):
@@ -107,18 +108,23 @@ def _differences(
     if two_sided:
         first = np.where(mirrored, sign * np.minimum(np.abs(first), less), first)
         second = np.where(mirrored, -first, first / 2)
-        rises = yield from _rises(oracle, base, place, np.concatenate([first, second]), first.size)
+        both = np.concatenate([first, second])
+        rises, both = yield from _rises(oracle, base, place, both * SHORTER[:, None], first.size)
+        first, second = np.split(both, 2)
         near, far = rises[: first.size] / first[:, None], rises[first.size :] / second[:, None]
         bends = 2 * (near - far) / (first - second)[:, None]
         slopes = near - bends * first[:, None] / 2
     else:
-        near = slopes = (yield from _rises(oracle, base, place, first, first.size)) / first[:, None]
+        choices = first * SHORTER[:, None]
+        choices[1] = np.where(less >= np.abs(first), -first, choices[1])
+        rises, first = yield from _rises(oracle, base, place, choices, first.size)
+        near = slopes = rises / first[:, None]
         bends, second, far = np.full(near.shape, np.nan), first, near
     offsets = first
     if (failed := np.isnan(near[:, OBJECTIVE])).any():
         if not two_sided:
             second = np.where(failed, np.where(mirrored, -sign * np.minimum(widths, less), first / 2), 0.0)
-            far = (yield from _rises(oracle, base, place, second, first.size)) / second[:, None]
+            far = (yield from _rises(oracle, base, place, second[None], first.size))[0] / second[:, None]
         near, offsets = np.where(failed[:, None], far, near), np.where(failed, second, first)
     lone = np.isnan(bends[:, OBJECTIVE])
     slopes[lone] = near[lone]
@@ -126,11 +132,15 @@ def _differences(
     return Differences(slopes, bends, np.abs(offsets))
 
 
-def _rises(oracle: Oracle, base: Point, place: Place, offsets: Array, count: int) -> Search[Array]:
-    """The change of the values at each offset; offset i is along direction i % count. Zero offsets are left out."""
-    chosen = np.flatnonzero(offsets)
-    lines, lengths = (chosen % count).tolist(), offsets[chosen].tolist()
-    rises = np.full((offsets.size, base.values.size), np.nan)
-    if lines:
-        rises[chosen] = (yield from oracle.sample(len(lines), lambda i: place(lines[i], lengths[i]))) - base.values
-    return rises
+def _rises(oracle: Oracle, base: Point, place: Place, choices: Array, count: int) -> Search[tuple[Array, Array]]:
+    """The change of the values at each offset, and the offsets. Offset i is along direction i % count.
+
+    They are the first row of `choices`, in which zeros are left out. Further rows stand in for a probe that is late.
+    """
+    offsets, chosen = choices[0].copy(), np.flatnonzero(choices[0])
+    lines, lengths = (chosen % count).tolist(), choices[:, chosen].ravel().tolist()
+    rises, size = np.full((offsets.size, base.values.size), np.nan), chosen.size
+    if size:
+        values = yield from oracle.sample(size, lambda i: place(lines[i % size], lengths[i]), None, len(choices) - 1)
+        rises[chosen], offsets[chosen] = values - base.values, choices[oracle.turns, chosen]
+    return rises, offsets

@@ -17,9 +17,10 @@ SMALL_MATRIX = 100_000  # entries; below this a dense product is quicker than a 
 class EmptyRegionError(ValueError):
     """No point meets the bounds and linear constraints."""
 
-    def __init__(self, rows: list[int], variables: list[int]) -> None:
+    def __init__(self, rows: list[int], variables: list[int], is_lattice: bool = False) -> None:
         super().__init__(f"rows {rows} conflict, given the bounds of variables {variables}")
         self.rows, self.variables = rows, variables
+        self.is_lattice = is_lattice  # there are such points, but none on the steps
 
 
 class Polyhedron:
@@ -45,6 +46,14 @@ class Polyhedron:
             and np.all(self.A @ x - self.b <= _allowance(self.A, self.b, x))
             and np.all(np.abs(self.A_eq @ x - self.b_eq) <= _allowance(self.A_eq, self.b_eq, x))
         )
+
+    def meet_rows(self, points: Array) -> Mask:
+        """For each of many points, and with room to spare for another order of summation."""
+        over, off = self.A @ points.T - self.b[:, None], np.abs(self.A_eq @ points.T - self.b_eq[:, None])
+        sizes = (
+            abs(rows) @ np.abs(points.T) + np.abs(b)[:, None] for rows, b in ((self.A, self.b), (self.A_eq, self.b_eq))
+        )
+        return np.asarray((np.vstack([over, off]) <= TOLERANCE / 100 * np.vstack(list(sizes))).all(axis=0))
 
     def find_equalities(self) -> tuple[Mask, Mask]:
         """The rows of A that every feasible point meets with equality, and the variables that cannot move."""

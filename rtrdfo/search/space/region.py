@@ -33,6 +33,7 @@ class Region:
     """
 
     def __init__(self, problem: Problem, scale: Array | None) -> None:
+        self.problem = problem
         self._polyhedron = given = Polyhedron(problem)
         self.start, self.contains = given.start, given.contains
         self._tight, fixed = given.find_equalities()

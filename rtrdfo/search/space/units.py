@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtrdfo._types import Array
+from rtrdfo.search.protocol import Problem
 
 BOX_SHARE = 0.2  # a first step crosses this share of a box, so that it fits on one side at least
 LOOSE_BOX = 1e3  # a box this many times wider than the start's size only keeps the variable from running away
@@ -26,6 +27,12 @@ def guess_units(start: Array, lower: Array, upper: Array) -> Array:
         typical = np.median(unit[boxed])
         unit = np.where(boxed & (unit < 2 * typical) & (unit > typical / 4), typical, unit)
     return unit
+
+
+def is_tight_box(problem: Problem) -> bool:
+    """Whether the bounds say where the minimum is to be looked for, in every variable."""
+    is_logged = problem.kinds()[1] & np.isfinite(problem.upper)
+    return bool((is_logged | (problem.upper - problem.lower < LOOSE_BOX * np.maximum(np.abs(problem.x0), 1.0))).all())
 
 
 def default_units(lower: Array, upper: Array) -> Array:

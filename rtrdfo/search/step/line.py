@@ -13,6 +13,7 @@ from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.protocol import Search
 
 MAX_TRIALS = 16
+RACING, ENOUGH = 6, 0.5  # trials side by side in an asynchronous run, and the share of them that is waited for
 MAX_GROWTH = 8.0  # of the step in one trial
 WORTH = 1.0  # a trial must promise this share of what an evaluation earns on average in the iteration
 FIRST_MOVE = 0.1  # of a unit, or of the way from the start if that is more, in the first trial
@@ -35,11 +36,12 @@ def search_line(
     width, share = state.link.width, WORTH / (state.region.dimension + 10)
     path: Callable[[float], Array] = (lambda t: t * step) if bend is None else (lambda t: t * step + t * t * bend)
     t, spread = _first_length(state, origin.z, step), LADDER
+    most = RACING if state.options.asynchronous else MAX_TRIALS
     for attempt in range(MAX_TRIALS):
-        lengths = [t] if width == 1 else _around(t, spread, min(width, MAX_TRIALS), longest)
+        lengths = [t] if width == 1 else _around(t, spread, min(width, most), longest)
         lengths = [length for length in lengths if all(length != trial.t for trial in trials)]
-        points = yield from state.oracle.step(origin.z, [path(length) for length in lengths])
-        trials += [Trial(t, state.merit(point.values), point) for t, point in zip(lengths, points, strict=True)]
+        points = yield from state.oracle.race(origin.z, [path(length) for length in lengths], ENOUGH)
+        trials += [Trial(lengths[i], state.merit(point.values), point) for i, point in points.items()]
         trials.sort(key=lambda trial: trial.t)
         best = min(range(len(trials)), key=lambda i: trials[i].merit)
         gain = trials[0].merit - trials[best].merit

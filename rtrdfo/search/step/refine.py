@@ -16,7 +16,9 @@ RETRIES = 3  # of a fit's step
 KEPT = 0.25  # of its promise: a trial that gains this much is not tried again
 NEARER = 0.5  # of the last shortfall: a retry that leaves more has met something other than a curved valley
 RESTORATIONS = 4
+ROUNDS = 16
 LADDER = 1.5  # between the lengths of steps that are tried side by side
+RACING, RACING_LADDER = 4, 1.2  # an asynchronous run takes the first of so many to come, so each must be near the step
 
 
 def refine(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Outcome]:
@@ -33,13 +35,15 @@ def refine(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Out
     trials = yield from search_line(state, centre, proposal.step, proposal.slope, bend)
     ratio = (start - min(trials, key=lambda trial: abs(trial.t - 1)).merit) / proposal.gain
     best, failure = best_of(trials)
-    if failure is None and best is not centre and len(surrogate.directions):
+    # Two more waits cost an asynchronous run more than they gain, unless a gradient takes many rounds of its workers.
+    is_hurried = state.options.asynchronous and 1 < state.link.width > state.region.dimension / ROUNDS
+    if failure is None and best is not centre and len(surrogate.directions) and not is_hurried:
         best = yield from search_subspace(state, best, surrogate.directions, surrogate.weights)
     return Outcome(best, start - state.merit(best.values), ratio, failure)
 
 
 def _try_once(proposal: Proposal, state: State) -> Search[Outcome]:
-    points = yield from state.oracle.step(state.centre.z, [t * proposal.step for t in _lengths(state)])
+    points = yield from _climb_ladder(proposal.step, state)
     gains = [state.merit(state.centre.values) - state.merit(point.values) for point in points]
     gain = max(gains)
     best = points[gains.index(gain)] if gain > 0 else state.centre
@@ -50,7 +54,7 @@ def _try_once(proposal: Proposal, state: State) -> Search[Outcome]:
 def _try_and_retry(proposal: Proposal, retry: Callable[[Point], Array], state: State) -> Search[Outcome]:
     """A fit's trial shows how each residual curves away, and one that aims off for that follows a curved valley."""
     centre, start = state.centre, state.merit(state.centre.values)
-    trials = yield from state.oracle.step(centre.z, [t * proposal.step for t in _lengths(state)])
+    trials = yield from _climb_ladder(proposal.step, state)
     last, failure = trials[0], trials[0].z if trials[0].failed else None
     for attempt in range(RETRIES):
         if last.failed or start - min(state.merit(trial.values) for trial in trials) > KEPT * proposal.gain:
@@ -70,9 +74,11 @@ def _try_and_retry(proposal: Proposal, retry: Callable[[Point], Array], state: S
     return Outcome(best, gain, gain / proposal.gain, failure, trials)
 
 
-def _lengths(state: State) -> list[float]:
+def _climb_ladder(step: Array, state: State) -> Search[list[Point]]:
     """The step alone; or beside it, shorter and longer ones for the workers that would otherwise idle."""
-    return [LADDER ** ((i + 1) // 2 * (-1) ** i) for i in range(min(state.link.width, 7))]
+    ratio, most = (RACING_LADDER, RACING) if state.options.asynchronous else (LADDER, 7)
+    lengths = [ratio ** ((i + 1) // 2 * (-1) ** i) for i in range(min(state.link.width, most))]
+    return list((yield from state.oracle.race(state.centre.z, [t * step for t in lengths], 1 / RACING)).values())
 
 
 def _try_in_noise(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Outcome]:

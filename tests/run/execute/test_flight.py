@@ -35,7 +35,7 @@ class Stage(Pool):
         for module in ("execute.flight", "engine.run"):
             monkeypatch.setattr(f"rtrdfo.run.{module}.monotonic", lambda: self.now)
 
-    def open(self, workers, width, evaluate):
+    def open(self, workers, width, evaluate, timeout):
         self._evaluate, self.tasks = evaluate, {}
         return self
 

@@ -23,7 +23,7 @@ NAN, INF = np.nan, np.inf
         ({"x0": np.zeros((2, 2))}, r"x0: .* shape \(2, 2\)"),
         ({"x0": ["0", "1"]}, "x0: expected real numbers"),
         ({"x0": [1j, 0]}, "x0: expected real numbers"),
-        ({"x0": None}, "x0: expected real numbers"),
+        ({"x0": None}, "x0: is missing"),
         ({"fun": 3}, "fun: expected a function"),
         ({"bounds": [(0, 1), (5, 2)]}, r"bounds: lower\[1\] = 5.0 is above upper\[1\] = 2.0"),
         ({"bounds": [(0, 1), (NAN, 2)]}, r"bounds: lower\[1\] is nan"),

@@ -56,4 +56,5 @@ def _export(
         (accuracy * jacobian.column_lengths() + (rounding + norm(roots * errors)) / widths) @ spread,
         sparse.csr_array(active) @ spread,
         sides,
+        region.to_user(z),
     )

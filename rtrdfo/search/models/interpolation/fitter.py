@@ -26,6 +26,7 @@ RADIUS_POWER = 0.2  # the trust region is shaped by this power of the Hessian's 
 NEARER, PATIENCE = 0.3, 3
 POINTS = 5  # in a fit, for each dimension
 OUTLIER = 1e4  # a point that rises this many times as steeply as is typical is as good as ignored
+AWAITED = 0.3  # of the doubts, in an asynchronous run; the rest join a later fit
 SLOPED = 0.1  # the share of the slope that counts as typical
 
 
@@ -43,7 +44,7 @@ class Interpolation:
 
     def fit(self, state: State) -> Search[Surrogate]:
         if self._doubts:
-            for point in (yield from state.oracle.evaluate(self._doubts)):
+            for point in (yield from state.oracle.gather(self._doubts, AWAITED)).values():
                 # A centre beyond a wall would carry the wall with it, and creep.
                 if all(normal @ point.z <= limit for normal, limit in state.walls):
                     state.adopt(point)

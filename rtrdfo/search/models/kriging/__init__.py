@@ -1,0 +1,1 @@
+"""A model of the values over a whole lattice or box, with its own uncertainty."""
