@@ -118,6 +118,8 @@ class Tour:
                 continue
             if atlas.beats(self._best.values, roamer.centre):
                 return
+            if atlas.excess(self._best.values) and (yield from self._descend_beside()):
+                continue  # other whole values are likelier to help than the last digits of a violation
             stop = yield from self._polish(0.0)
             if (stop is None and self._lattice.reals.size) or (yield from poll(atlas, roamer, rng)):
                 continue
@@ -205,8 +207,12 @@ class Tour:
         atlas, lattice, centre = self._atlas, self._lattice, self._best
         points = next(lattice.neighbours(centre.z, self._rng)) if lattice.reals.size else np.empty((0, centre.z.size))
         values = atlas.look_up(points)
-        most = max(atlas.oracle.remaining // (AMPLE * (lattice.reals.size + 2)), 1)
-        rows = [row for row in np.argsort(values[:, OBJECTIVE]).tolist() if not math.isnan(values[row, OBJECTIVE])]
+        if atlas.excess(centre.values):
+            order, most = atlas.order(values), len(points)
+        else:
+            order = np.argsort(values[:, OBJECTIVE])
+            most = max(atlas.oracle.remaining // (AMPLE * (lattice.reals.size + 2)), 1)
+        rows = [row for row in order.tolist() if not math.isnan(values[row, OBJECTIVE])]
         for row in [row for row in rows if name(points[row, lattice.whole]) not in self._descents][:most]:
             atlas.leader = Point(points[row], values[row])
             self._roamer.widen()

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from scipy.optimize import Bounds, NonlinearConstraint, least_squares, minimize
 from typer.testing import CliRunner
 
-from problems import demo, lennard_jones, pinene, portfolio, survey, truss
+from problems import demo, lennard_jones, pinene, portfolio, survey, truss, vessel
 from rtrdfo.cli import app
 
 FOLDER = Path(truss.__file__).parent
@@ -72,6 +72,18 @@ def test_the_truss_is_the_published_design():
     result = run("truss")["result"]
     assert result.fun == pytest.approx(truss.KNOWN_MINIMUM, abs=0.1)
     assert np.abs(truss.stress_ratios(result.x)).max() <= 1 + 1e-6
+
+
+def test_the_vessel_is_the_best_of_every_pair_of_plates():
+    # For each radius, the thinnest plates and the shortest length that are allowed are the cheapest.
+    plates = np.arange(1, 100) / 16
+    radius = np.concatenate([np.linspace(10, 200, 20_000), plates / 0.0193, plates / 0.00954])
+    length = np.maximum(vessel.VOLUME / (np.pi * radius**2) - 4 / 3 * radius, 10)
+    shell, head = (np.ceil(16 * share * radius - 1e-9) / 16 for share in (0.0193, 0.00954))
+    costs = vessel.vessel({"shell": shell, "head": head, "radius": radius, "length": length})["cost"]
+    assert costs[length <= 200].min() == pytest.approx(vessel.KNOWN_MINIMUM, abs=1e-3)
+    result = run("vessel")["result"]
+    assert result.success and result.fun == pytest.approx(vessel.KNOWN_MINIMUM, abs=0.01)
 
 
 def test_the_boom_has_the_widths_that_lagrange_multipliers_give(tmp_path):

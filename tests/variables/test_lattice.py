@@ -89,24 +89,6 @@ def test_a_neighbour_that_is_better_only_with_other_reals_is_found():
     assert minimize(fun, [2, 0], bounds=[(0, 12), (-1.5, 1.5)], integrality=[1, 0], restarts=False, seed=0).x[0] == 7
 
 
-def test_the_pressure_vessel():
-    """Sandgren's problem, whose minimum Yang, Huyck, Karamanoglu and Khan proved."""
-
-    def vessel(p):
-        shell, head, r, length = p.values()
-        cost = 0.6224 * shell * r * length + 1.7781 * head * r**2 + shell**2 * (3.1661 * length + 19.84 * r)
-        return {
-            "cost": cost,
-            "thin": [0.0193 * r - shell, 0.00954 * r - head],
-            "volume": np.pi * r**2 * (length + r / 0.75),
-        }
-
-    plate = Real(0.0625, 6.1875, step=0.0625)
-    space = {"shell": plate, "head": plate, "r": Real(10, 200), "length": Real(10, 200)}
-    result = minimize(vessel, space, objective="cost", limits={"thin": (None, 0), "volume": (1296000, None)}, seed=1)
-    assert result.success and result.fun == pytest.approx(6059.7143, abs=0.01)
-
-
 def test_a_nonlinear_equality():
     options = {
         "bounds": [(-5, 5)] * 2,

@@ -104,7 +104,7 @@ class Atlas:
         """Judge the constraints as a descent has found that they should be."""
         if self.link.strictness is not None and self.link.strictness is not self.oracle.strictness:
             self.oracle.strictness = self.link.strictness
-            self._rank(self.points[(row := self.order(self.values)[0])], self.values[row], leads=False)
+            self._rank(self.points[(row := self.order(self.values)[0])], self.values[row], self.leader is self.best)
 
     def _fetch(self, batch: Batch, known: dict[bytes, Array]) -> Search[tuple[Array, Mask, Indices]]:
         """A whole row for each point, whether it came just now, and its stand-in's turn: -1 if it is late."""
