@@ -30,3 +30,8 @@ def as_cell(name: str) -> str:
 def as_text_cell(text: str) -> str:
     """As `as_cell`, but a signed number is left as it is."""
     return text if re.fullmatch(r"[+-][\d.]+(e[+-]?\d+)?", text) else as_cell(text)
+
+
+def printable(name: str) -> str:
+    """With escapes for what would command a terminal, turn the text around, or not show at all."""
+    return name if name.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)

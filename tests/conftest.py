@@ -1,5 +1,20 @@
 import os
+import shutil
+
+import pytest
 
 # Tests run side by side on small arrays, where BLAS threads only compete.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+
+
+@pytest.fixture(scope="session")
+def installed():
+    """The path of a program. Without it the test is skipped, or fails if RTRDFO_REQUIRE_PROGRAMS is set."""
+
+    def installed(*names):
+        if path := next(filter(None, map(shutil.which, names)), None):
+            return path
+        return (pytest.fail if os.environ.get("RTRDFO_REQUIRE_PROGRAMS") else pytest.skip)(f"{names[0]} is not on PATH")
+
+    return installed

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from rtrdfo.cli.bench import bench
+from rtrdfo.cli.check import check
 from rtrdfo.cli.minimize import minimize
 from rtrdfo.cli.recover import recover
 from rtrdfo.cli.report import report
@@ -19,6 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(minimize)
+app.command()(check)
 app.command()(bench)
 app.command()(report)
 app.command()(recover)

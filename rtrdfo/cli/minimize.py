@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Annotated, Any, TextIO
+from typing import Annotated, Any
 
 import typer
 from scipy.optimize import OptimizeResult
@@ -16,10 +16,10 @@ from rtrdfo import History
 from rtrdfo.cli.exits import ExitCode, bad_input, fail
 from rtrdfo.cli.objective import ObjectiveError
 from rtrdfo.cli.signals import signals_interrupt
-from rtrdfo.cli.streams import plain_warnings, private_stdout
+from rtrdfo.cli.streams import plain_warnings, print_safely, private_stdout
 from rtrdfo.cli.summary import as_json, as_text, exit_code
 from rtrdfo.cli.task import Task, function_task, parse_numbers, program_task, variables_from_flags
-from rtrdfo.external.internal import ProgramError, read_variables
+from rtrdfo.external.internal import ProgramError, connect, read_variables
 
 GOAL = "What to optimize"
 VARIABLES, SEARCH, RUNNING, PROGRAMS = "Variables of a function", "Search", "Running and output", "External programs"
@@ -54,6 +54,9 @@ def minimize(
     ctol: Annotated[float | None, _flag(SEARCH, "The violation of a nonlinear constraint that is let pass.")] = None,
     warm_start: Annotated[Path | None, _flag(SEARCH, "A CSV file of earlier evaluations.")] = None,
     workers: Annotated[int | None, _flag(RUNNING, "Evaluations at a time; -1 for one on every core.")] = None,
+    scheduler: Annotated[str | None, _flag(RUNNING, "Run on this Dask scheduler's workers.", metavar="ADDRESS")] = None,
+    asynchronous: Annotated[bool | None, _flag(RUNNING, "Whether a free worker gets a point at once.")] = None,
+    timeout: Annotated[float | None, _flag(RUNNING, "Seconds after which an evaluation is ended, and fails.")] = None,
     checkpoint: Annotated[Path | None, _flag(RUNNING, "A journal to record to, and to resume if it exists.")] = None,
     history: Annotated[Path | None, _flag(RUNNING, "Write every evaluation to this CSV file.")] = None,
     json: Annotated[bool, _flag(RUNNING, "Print the result as JSON, and nothing else on stdout.", "--json")] = False,
@@ -79,17 +82,18 @@ def minimize(
             given = read_variables(variables) if variables else variables_from_flags(x0, lower, upper, n)
             task = function_task(problem, given, objective, limit or [])
         _check_history_path(history, [checkpoint, task.variables.file, warm_start])
-        with signals_interrupt():
+        with connect(scheduler) if scheduler else nullcontext() as client, signals_interrupt():
             result, error = _solve(
                 task, maxfev=maxfev, maxtime=maxtime, target=target, seed=seed, noisy=noisy, restarts=restarts,
                 maximize=maximize, model=model, xtol=xtol, ftol=ftol, ctol=ctol,
                 scale=None if scale is None else parse_numbers("--scale", scale),
                 warm_start=warm_start and task.read_warm_start(warm_start),
-                workers=workers, checkpoint=checkpoint, progress=progress,
+                workers=workers, client=client, asynchronous=asynchronous, timeout=timeout,
+                checkpoint=checkpoint, progress=progress,
             )  # fmt: skip
             errors = [error] if error else []
             with _noting_failure("the result", errors):
-                _print(as_json(result, task, error) if json else as_text(result, task), stdout)
+                print_safely(as_json(result, task, error) if json else as_text(result, task), stdout)
             if history and len(result.history):
                 with _noting_failure(str(history), errors):
                     _write_history(result.history, task, history)
@@ -125,14 +129,8 @@ def _solve(task: Task, **options: Any) -> tuple[OptimizeResult, str | None]:
             raise
         if not isinstance(error, _EXPLAINED):
             traceback.print_exception(error)
-        return error.partial_result, str(error).strip().replace("with objective=", "with --objective") or type(
-            error
-        ).__name__
-
-
-def _print(text: str, stdout: TextIO) -> None:
-    encoding = stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stdout, flush=True)
+        message = str(error).strip().replace("with objective=", "with --objective")
+        return error.partial_result, message or type(error).__name__
 
 
 def _write_history(history: History, task: Task, path: Path) -> None:

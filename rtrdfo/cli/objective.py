@@ -12,7 +12,8 @@ from typing import Any
 
 from rtrdfo._signatures import signature_of
 from rtrdfo._text import hint
-from rtrdfo._types import Array
+from rtrdfo.cli.point import Point
+from rtrdfo.run.internal import Space
 
 
 class ObjectiveError(RuntimeError):
@@ -22,8 +23,8 @@ class ObjectiveError(RuntimeError):
 class Objective:
     """Calls the function named from `folder`. It is pickled as its name, so that a worker imports it for itself."""
 
-    def __init__(self, name: str, folder: Path) -> None:
-        self._name, self._folder = name, folder
+    def __init__(self, name: str, folder: Path, space: Space | None = None) -> None:
+        self._name, self._folder, self._space = name, folder, space
         source, _, attribute = name.rpartition(":")
         if not (source and attribute):
             raise ValueError(f"expected module:function, file.py:function or problem.toml, got {name!r}")
@@ -32,10 +33,12 @@ class Objective:
         self._file = getattr(module, "__file__", None)
         self.__qualname__ = attribute  # what a checkpoint knows its objective by
 
-    def __reduce__(self) -> tuple[type["Objective"], tuple[str, Path]]:
-        return Objective, (self._name, self._folder)
+    def __reduce__(self) -> tuple[type["Objective"], tuple[Any, ...]]:
+        return Objective, (self._name, self._folder, self._space)
 
-    def __call__(self, x: Array) -> Any:
+    def __call__(self, x: Any) -> Any:
+        if self._space and not self._space.unordered.any():
+            x = Point.of(x)
         try:
             return self._function(x)
         except (Exception, SystemExit) as error:
@@ -68,7 +71,7 @@ def _import_file(folder: Path, source: str) -> ModuleType:
     return module
 
 
-def _find_function(module: ModuleType, source: str, attribute: str) -> Callable[[Array], Any]:
+def _find_function(module: ModuleType, source: str, attribute: str) -> Callable[[Any], Any]:
     found: Any = module
     for part in attribute.split("."):
         if not hasattr(found, part):

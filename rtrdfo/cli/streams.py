@@ -38,3 +38,10 @@ def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         yield
+
+
+def print_safely(text: str, stdout: TextIO | None = None) -> None:
+    """With escapes for what the terminal's encoding lacks."""
+    stdout = stdout or sys.stdout
+    encoding = stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stdout, flush=True)

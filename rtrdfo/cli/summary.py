@@ -3,15 +3,17 @@
 import json
 import math
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from rtrdfo import Status
+from rtrdfo._text import printable
 from rtrdfo.cli.exits import ExitCode
 from rtrdfo.cli.task import Task
-from rtrdfo.run.internal import entry_names
+from rtrdfo.report.design import Entries, describe, failed
 
 JSON_VERSION = 1
 SHOWN_VALUES = 40  # about a screen; the JSON has them all
@@ -29,6 +31,7 @@ _WORDING = {
     "start again from result.x": "run again; --checkpoint makes a run resumable",
     "raise maxfev": "raise --maxfev",
     "noisy=True": "--noisy",
+    "try log=True": "try log = true",
     "larger ctol": "larger --ctol",
     "larger scale": "larger --scale",
     "another x0 or scale": "another start or --scale",
@@ -50,8 +53,9 @@ def as_json(result: OptimizeResult, task: Task, error: str | None) -> str:
         "status": result.status.name.lower(),
         "message": _message(result, task),
         "error": error,
-        "fun": _finite(result.fun),
+        "fun": _finite(_value(result)),
         "x": [_finite(value) for value in result.x.tolist()],
+        "params": _params(result, task),
         "names": task.variables.names,
         "constraints": {name: _finite(value) for name, value in constraints.items()},
         "outputs": {name: _plain(value) for name, value in result.get("outputs", {}).items()},
@@ -61,18 +65,28 @@ def as_json(result: OptimizeResult, task: Task, error: str | None) -> str:
         "nit": result.nit,
         "seed": result.seed,
     }
+    if result.history.fit:
+        document["stderr"] = _plain(result.stderr)
     return json.dumps(document, allow_nan=False)
 
 
 def as_text(result: OptimizeResult, task: Task) -> str:
-    lines = [_message(result, task)]
-    if math.isfinite(result.fun):
-        failed = f"{count} failed, " if (count := _failed(result)) else ""
-        spent = f"{result.nfev} evaluation{'s' * (result.nfev != 1)}"
-        lines.append(f"best value {result.fun:.10g} after {spent} ({failed}seed {result.seed})")
-        lines += _listing("variables", dict(zip(task.variables.names, result.x.tolist(), strict=True)))
-        lines += _listing("constraints", _constraint_values(result, task))
-        lines += _listing("outputs", _output_entries(result))
+    lines, history = [printable(_message(result, task))], result.history
+    if not math.isfinite(value := _value(result)):
+        return lines[0]
+    names = {"names": tuple(task.variables.names), "constraint_names": tuple(task.constraint_names) or None}
+    is_feasible = bool(history.feasible[history.best])
+    design = describe(replace(history, **names), result.x, is_feasible)
+    counts = {"failed": _failed(result), "infeasible": np.count_nonzero(~history.feasible & ~failed(history))}
+    notes = ", ".join([*(f"{count} {kind}" for kind, count in counts.items() if count), f"seed {result.seed}"])
+    spent = f"after {result.nfev} evaluation{'s' * (result.nfev != 1)} ({notes})"
+    if is_feasible:
+        lines.append(f"best {'cost' if history.fit else 'value'} {value:.10g} {spent}")
+    else:
+        lines.append(f"no feasible point {spent}; the least infeasible has the value {value:.10g}")
+    lines += _listing("variables", design.variables)
+    lines += _listing("constraints", design.constraints)
+    lines += _listing("outputs", design.outputs)
     return "\n".join(lines)
 
 
@@ -97,14 +111,17 @@ def _constraint_values(result: OptimizeResult, task: Task) -> dict[str, float]:
     return dict(zip(task.constraint_names, values, strict=True))
 
 
-def _output_entries(result: OptimizeResult) -> dict[str, float]:
-    """Single numbers first, so that a long array does not push them off the screen."""
-    outputs = sorted(result.get("outputs", {}).items(), key=lambda item: np.size(item[1]) > 1)
-    return {
-        label: entry
-        for name, value in outputs
-        for label, entry in zip(entry_names(name, np.shape(value)), np.ravel(value).tolist(), strict=True)
-    }
+def _value(result: OptimizeResult) -> float:
+    return float(result.get("cost", result.fun))
+
+
+def _params(result: OptimizeResult, task: Task) -> dict[str, Any]:
+    pairs = zip(task.variables.names, task.variables.values(result.x), strict=True)
+    return {name: _finite(value) if isinstance(value, float) else value for name, value in pairs}
+
+
+def _padded(text: str) -> str:
+    return text if text.startswith("-") else f" {text}"
 
 
 def _plain(value: Any) -> Any:
@@ -116,14 +133,25 @@ def _failed(result: OptimizeResult) -> int:
     return int(np.count_nonzero(~np.isfinite(history.fun) & ~history.warm))
 
 
-def _listing(title: str, values: dict[str, float]) -> list[str]:
-    shown = list(values)[:SHOWN_VALUES]
+def _listing(title: str, entries: Entries) -> list[str]:
+    """What is violated or active is never left out for something that is not."""
+    shown = entries.urgent(SHOWN_VALUES).tolist()
     if not shown:
         return []
-    width = max(map(len, shown))
-    lines = [f"{title}:", *(f"  {name:<{width}}  {values[name]: .10g}" for name in shown)]
-    if len(values) > len(shown):
-        lines.append(f"  and {len(values) - len(shown)} more, which --json prints")
+    errors = {i: f" +- {entries.errors[i]:.2g}" for i in shown if math.isfinite(entries.errors[i])}
+    table = [
+        (
+            entries.names[i],
+            _padded(entries.text(i, entries.values[i], 10)) + errors.get(i, ""),
+            entries.limits(i),
+            entries.mark(i),
+        )
+        for i in shown
+    ]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = [f"{title}:", *(f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in table)]
+    if len(entries) > len(shown):
+        lines.append(f"  and {len(entries) - len(shown)} more, which --json prints")
     return lines
 
 

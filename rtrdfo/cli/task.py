@@ -3,21 +3,24 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import OptimizeResult
 
+from rtrdfo._checks import as_positive
 from rtrdfo._types import Array
 from rtrdfo.cli.objective import Objective
 from rtrdfo.external.internal import (
     MAX_VARIABLES,
+    ProblemFile,
     Variable,
     Variables,
     collect,
+    count_threads,
     minimize_program,
     parse_number,
     read_evaluations,
@@ -36,23 +39,44 @@ class Task:
 
     def read_warm_start(self, path: Path) -> tuple[Any, ...]:
         if self.outputs:
-            return read_outputs(path, self.variables.names, self.outputs)
-        return read_evaluations(path, self.variables.names, self.constraint_names)
+            return read_outputs(path, self.variables.names, self.outputs, self.variables.space)
+        return read_evaluations(path, self.variables.names, self.constraint_names, self.variables.space)
 
 
 def function_task(name: str, variables: Variables, objective: str | None, limits: list[str]) -> Task:
     if limits and not objective:
         raise ValueError("--limit: it names an output, so give --objective, the name of the one to optimize")
     ranges = parse_limits(limits)
-    options = {"bounds": Bounds(variables.lower, variables.upper), "objective": objective, "limits": ranges}
-    solve = partial(minimize_function, Objective(name, Path.cwd()), variables.start, names=variables.names, **options)
+    options = variables.domain() | {"objective": objective, "limits": ranges}
+    solve = partial(_minimize_function, Objective(name, Path.cwd(), variables.space), **options)
     return Task(variables, [], solve, (objective, *ranges) if objective else ())
 
 
 def program_task(path: Path, workdir: Path | None, keep: bool) -> Task:
     problem = read_problem(path)
-    solve = partial(minimize_program, problem, workdir or Path(f"{path.stem}-runs"), keep=keep)
-    return Task(problem.variables, [limit.name for limit in problem.nonlinear], solve)
+    solve = partial(_minimize_program, problem, workdir or default_workdir(path), keep=keep)
+    outputs = (goal.objective, *goal.options()["limits"]) if (goal := problem.goal) else ()
+    return Task(problem.variables, [limit.name for limit in problem.nonlinear], solve, tuple(dict.fromkeys(outputs)))
+
+
+def default_workdir(problem: Path) -> Path:
+    return Path(f"{problem.stem}-runs")
+
+
+def _minimize_function(fun: Objective, client: Any = None, **options: Any) -> OptimizeResult:
+    if client:
+        if "timeout" in options:
+            raise ValueError("--timeout cannot be used here: a function on a cluster cannot be ended")
+        width = options.get("workers", -1)
+        options |= {"workers": client, "width": count_threads(client) if width == -1 else width}
+    return minimize_function(fun, **options)
+
+
+def _minimize_program(
+    problem: ProblemFile, workdir: Path, timeout: float | None = None, **options: Any
+) -> OptimizeResult:
+    timeout = problem.timeout if timeout is None else as_positive("--timeout", timeout, allow_infinite=True)
+    return minimize_program(replace(problem, timeout=timeout), workdir, **options)
 
 
 def variables_from_flags(x0: str | None, lower: str | None, upper: str | None, n: int | None) -> Variables:

@@ -6,7 +6,7 @@ import re
 import shlex
 import shutil
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from rtrdfo._text import hint
@@ -31,9 +31,17 @@ class Command:
         names: The variables, in order.
         here: The absolute path of the folder that relative paths start from.
         local: Names of files that each evaluation has in its own directory.
+        filled: For each template, the path of its filled copy in that directory.
     """
 
-    def __init__(self, words: str | list[str], names: Sequence[str], here: Path, local: Collection[str]) -> None:
+    def __init__(
+        self,
+        words: str | list[str],
+        names: Sequence[str],
+        here: Path,
+        local: Collection[str],
+        filled: Mapping[Path, str],
+    ) -> None:
         for word in words.split(" ") if isinstance(words, str) else words:
             _check_escapes(word, here)
         words = _split(words) if isinstance(words, str) else words
@@ -44,8 +52,15 @@ class Command:
         self._here = here
         for word in words:
             self._check(word)
-        program = self._locate(self._fill(words[0], ["0"] * len(names), here))
-        self._words = [program, *(self._anchor(word, {POINT_FILE, *local}) for word in words[1:])]
+        used = {name for word in words for name in _PLACEHOLDER.findall(word)}
+        found = {index for name in used if (index := self._names.find(name)) is not None}
+        self.variables = set(range(len(names))) if used & {"file", "values"} else found  # that it passes on
+        words = [self._redirect(word, filled) for word in words]
+        if os.path.normpath(words[0]) in filled.values():
+            program = os.curdir + os.sep + os.path.normpath(words[0])
+        else:
+            program = self._locate(self._fill(words[0], ["0"] * len(names), here))
+        self._words = [program, *(self._anchor(word, {POINT_FILE, *local, *filled.values()}) for word in words[1:])]
 
     def __str__(self) -> str:
         return self._text
@@ -94,6 +109,10 @@ class Command:
                     return placeholder[0] if index is None else values[index]
 
         return _PLACEHOLDER.sub(replace, word)
+
+    def _redirect(self, word: str, filled: Mapping[Path, str]) -> str:
+        """The path of a template means its filled copy."""
+        return filled.get(self._here / word.replace("{here}", str(self._here)), word)
 
     def _locate(self, program: str) -> str:
         """The absolute path of the program, found beside the problem file or on PATH."""

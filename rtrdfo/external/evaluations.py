@@ -5,31 +5,37 @@ import re
 from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo._warn import warn
-from rtrdfo.external.table import MISSING, Table
-from rtrdfo.external.text import Names, without_unit
-from rtrdfo.run.internal import LEADING, entry_names, output_heading
+from rtrdfo.external.table import MISSING, Table, parse_cell, unguard
+from rtrdfo.external.text import Names, tidy, without_unit
+from rtrdfo.external.variables import as_text
+from rtrdfo.run.internal import LEADING, Space, entry_names, output_heading
 
 VALUE = "fun"
 _OWN = "history's {}"  # a history's own column, where a variable may have the same name
 _FAILED = {*MISSING, "#n/a", "fail", "failed"}
 
 
-def read_evaluations(path: Path, names: Sequence[str], constraint_names: Sequence[str]) -> tuple[Array, Array, Array]:
+def read_evaluations(
+    path: Path, names: Sequence[str], constraint_names: Sequence[str], space: Space | None = None
+) -> tuple[Array, Array, Array]:
     """The points, their values and their constraint values, from columns of those names in any order."""
     taken = [*names, *constraint_names]
     value = _value_heading(_table(path, [*taken, VALUE]).headings)
     if value in taken:
         raise ValueError(f"{path}: the column {VALUE!r} is for the objective; rename the variable or constraint")
-    points, outcomes = _read_columns(path, names, [value, *constraint_names])
+    points, outcomes = _read_columns(path, names, [value, *constraint_names], space)
     return points, outcomes[:, 0], outcomes[:, 1:]
 
 
-def read_outputs(path: Path, names: Sequence[str], outputs: Sequence[str]) -> tuple[Array, dict[str, Array]]:
+def read_outputs(
+    path: Path, names: Sequence[str], outputs: Sequence[str], space: Space | None = None
+) -> tuple[Array, dict[str, Array]]:
     """The points and these outputs, of which the first is the objective. An array has a column for each entry."""
     taken = {name.casefold() for name in (*LEADING, *names)}
     header = _table(path, [*names, *outputs]).headings
@@ -43,7 +49,7 @@ def read_outputs(path: Path, names: Sequence[str], outputs: Sequence[str]) -> tu
         headings[outputs[0]] = value
     shapes = {name: _shape(heading, header) for name, heading in headings.items()}
     columns = [list(entry_names(headings[name], shape)) for name, shape in shapes.items()]
-    points, outcomes = _read_columns(path, names, list(chain(*columns)))
+    points, outcomes = _read_columns(path, names, list(chain(*columns)), space)
     blocks = np.hsplit(outcomes, np.cumsum(list(map(len, columns)))[:-1])
     return points, {name: block.reshape(-1, *shapes[name]) for name, block in zip(shapes, blocks, strict=True)}
 
@@ -83,18 +89,39 @@ def _shape(heading: str, header: Sequence[str]) -> tuple[int, ...]:
     return shape if math.prod(shape) <= len(header) else (len(header) + 1,)
 
 
-def _read_columns(path: Path, names: Sequence[str], outcomes: Sequence[str]) -> tuple[Array, Array]:
+def _read_columns(
+    path: Path, names: Sequence[str], outcomes: Sequence[str], space: Space | None
+) -> tuple[Array, Array]:
     columns = [*names, *outcomes]
     table = _table(path, columns)
     table.require(*columns)
     table.refuse_summary_row()
-    table.take_units(columns)
-    table.drop_rows_without(names, MISSING)  # the history of a very large run has values whose points it did not keep
+    choices = space.options() if space else {}
+    table.take_units([column for column in columns if column not in choices])
+    # The history of a very large run has values whose points it did not keep.
+    table.drop_rows_without(names, () if choices else MISSING)
     # An empty cell may stand for a failure, as pandas writes it, or for a point that is only planned.
     if skipped := table.drop_rows_without(outcomes[:1]):
         warn(f"{path}: skipped {skipped} of the rows for an empty {outcomes[0]!r}; write nan for a failed evaluation")
-    points = np.column_stack([table.numbers(name) for name in names])
+    points = np.column_stack(
+        [_positions(table, name, choices[name]) if name in choices else table.numbers(name) for name in names]
+    )
     values = np.column_stack([table.numbers(name, math.nan, _FAILED) for name in outcomes])
     for row, column in np.argwhere(~np.isfinite(points))[:1]:
         raise ValueError(f"{table.where(table.rows[row])}: {names[column]} is {points[row, column]}; it must be finite")
-    return points, values
+    return (
+        np.array([space.vector(space.params(x)) for x in points]).reshape(points.shape) if space else points
+    ), values
+
+
+def _positions(table: Table, name: str, choices: Sequence[Any]) -> Array:
+    positions = {tidy(spell(choice)): i for i, choice in enumerate(choices) for spell in (as_text, str)}
+    positions |= {str(choice).upper(): i for i, choice in enumerate(choices) if isinstance(choice, bool)}
+    numbers = {choice: i for i, choice in enumerate(choices) if not isinstance(choice, str)}
+    found = []
+    for row, cell in zip(table.rows, map(unguard, table.texts(name)), strict=True):
+        if (position := positions.get(cell, numbers.get(parse_cell(cell)))) is None:
+            listed = ", ".join(map(as_text, choices))
+            raise ValueError(f"{table.where(row)}: {cell!r:.40} is not a choice of {name}, which has {listed:.200}")
+        found.append(position)
+    return np.array(found, float)

@@ -4,25 +4,31 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from rtrdfo._text import hint
-from rtrdfo.external.command import POINT_FILE, Command
-from rtrdfo.external.process import STDERR_FILE, STDOUT_FILE
-from rtrdfo.external.section import Section
+from rtrdfo.external.command import Command
+from rtrdfo.external.goal import Goal, read_goal
+from rtrdfo.external.inputs import read_command, read_copies, read_templates
+from rtrdfo.external.outputs import Output
+from rtrdfo.external.section import LIMITS, Section
+from rtrdfo.external.template import Template
 from rtrdfo.external.text import Names, tidy
-from rtrdfo.external.variables import Variable, Variables, check_limits, collect
+from rtrdfo.external.variables import TYPES, Variable, Variables, collect
 from rtrdfo.external.variables_csv import read_variables
 
-VERSION = 1
-_TOP_KEYS = ("version", "command", "timeout", "copy", "variables", "linear", "nonlinear", "options")
-_LIMITS = ("lower", "upper", "equals")
+VERSION = 2
+_NEW_KEYS = ("templates", "objective", "maximize", "residuals", "outputs")  # in version 2
+_TOP_KEYS = ("version", "command", "timeout", "copy", "variables", "linear", "nonlinear", "options", *_NEW_KEYS)
+_OF_A_VARIABLE = ("start", "lower", "upper", "log", "type", "step", "choices")
 # In TOML, a key belongs to the last table that was opened above it.
-_ON_TOP = dict.fromkeys(("version", "command", "timeout", "copy", "variables"), "above the first [table]")
+_ON_TOP = dict.fromkeys(
+    ("version", "command", "timeout", "copy", "variables", *_NEW_KEYS[:-1]), "above the first [table]"
+)
 _OPTIONS = {
     "maxfev": (int | float, "a whole number"),
     "maxtime": (int | float, "a number of seconds"),
@@ -36,24 +42,21 @@ _OPTIONS = {
     "ftol": (int | float, "a number"),
     "ctol": (int | float, "a number"),
     "workers": (int, "a whole number"),
+    "asynchronous": (bool, "true or false"),
+    "loss": (str, 'a name such as "huber"'),
+    "f_scale": (int | float, "a number"),
 }
-
-
-class Limit(NamedTuple):
-    """The range allowed to a value that the program prints after its objective."""
-
-    name: str
-    lower: float
-    upper: float
 
 
 @dataclass(frozen=True)
 class ProblemFile:
     variables: Variables
     linear: LinearConstraint | None
-    nonlinear: list[Limit]
+    nonlinear: list[Output]  # the values that the program prints after its objective, where there is no goal
+    goal: Goal | None
     command: Command
     copy: list[Path]  # files and folders that each evaluation gets a copy of
+    templates: list[Template]
     timeout: float
     options: dict[str, Any]  # for `minimize`
 
@@ -67,24 +70,35 @@ def read_problem(path: Path) -> ProblemFile:
     options = _options(Section(f"{path}, [options]", top.get("options", dict, "a table", {})))
     variables = _variables(top, path.parent)
     here = path.parent.absolute()
-    copy = _copied_paths(top, here)
+    copy = read_copies(top, here)
+    templates = read_templates(top, here, copy, variables)
+    nonlinear = _nonlinear(top.sections("nonlinear"), variables.names)
+    goal = read_goal(top, here, nonlinear, _ON_TOP)
+    for key in ("loss", "f_scale"):
+        if key in options and not (goal and goal.fitted):
+            raise ValueError(f"{top.at('options', key)}: {key} belongs to a fit, so give residuals, at the top")
     return ProblemFile(
         variables=variables,
         linear=_linear(top.sections("linear"), variables.names),
-        nonlinear=_nonlinear(top.sections("nonlinear"), variables.names),
-        command=_command(top, variables.names, here, copy),
+        nonlinear=[] if goal else nonlinear,
+        goal=goal,
+        command=read_command(top, here, copy, templates, variables),
         copy=copy,
+        templates=templates,
         timeout=_timeout(top),
-        options=options,
+        options=options | ({"maximize": top.get("maximize", bool, "true or false")} if "maximize" in top else {}),
     )
 
 
 def _check_version(top: Section) -> None:
-    version = top.get("version", int, "a whole number", default=1)
+    version = top.get("version", int, "a whole number", default=VERSION)
     if version > VERSION:
         top.refuse(f"the file has format version {version}, and this release reads up to {VERSION}; upgrade rtrdfo")
     if version < 1:
         top.refuse(f"there is no format version {version}; write version = {VERSION}")
+    for key in _NEW_KEYS:
+        if version == 1 and key in top:
+            raise ValueError(f"{top.at(key)}: version 1 has no key {key!r}; write version = {VERSION}")
 
 
 def _variables(top: Section, folder: Path) -> Variables:
@@ -93,40 +107,39 @@ def _variables(top: Section, folder: Path) -> Variables:
         top.refuse("there are no variables")
     if isinstance(given, str):
         return read_variables(folder / given)
-    return collect(_listed_variables(top) if isinstance(given, list) else _keyed_variables(top.where, given))
+    return collect(_listed_variables(top) if isinstance(given, list) else _keyed_variables(top, given))
 
 
-def _keyed_variables(file: str, table: dict[str, Any]) -> Iterator[Variable]:
+def _keyed_variables(top: Section, table: dict[str, Any]) -> Iterator[Variable]:
     for name, entry in table.items():
         if not isinstance(entry, dict):
             advice = f"it belongs {_ON_TOP[name]}" if name in _ON_TOP else f"write {name} = {{ start = 1.5 }}"
-            raise ValueError(f"{file}, [variables]: {name} = {entry!r:.60} is not a variable; {advice}")
-        section = Section(f"{file}, variable {name!r}", entry)
-        section.allow("start", "lower", "upper", elsewhere=_ON_TOP)
+            raise ValueError(
+                f"{top.at('variables', name)}, [variables]: {name} = {entry!r:.60} is not a variable; {advice}"
+            )
+        section = Section(f"{top.at('variables', name)}, variable {name!r}", entry)
+        section.allow(*_OF_A_VARIABLE, elsewhere=_ON_TOP)
         yield _variable(section, name)
 
 
 def _listed_variables(top: Section) -> Iterator[Variable]:
     for section in top.sections("variables"):
-        section.allow("name", "start", "lower", "upper", elsewhere=_ON_TOP)
+        section.allow("name", *_OF_A_VARIABLE, elsewhere=_ON_TOP)
         yield _variable(section, section.get("name", str, "text"))
 
 
 def _variable(section: Section, name: str) -> Variable:
-    return Variable(section.where, tidy(name), section.number("start"), *_range(section))
-
-
-def _range(section: Section) -> tuple[float, float]:
-    return section.number("lower", -math.inf), section.number("upper", math.inf)
-
-
-def _limits(section: Section) -> tuple[float, float]:
-    given = [key for key in _LIMITS if key in section]
-    if not given or ("equals" in given and len(given) > 1):
-        section.refuse("give either equals, or one or both of lower and upper")
-    lower, upper = (section.number("equals"),) * 2 if "equals" in given else _range(section)
-    check_limits(section.where, lower, upper)
-    return lower, upper
+    kind = section.get("type", str, '"real", "integer" or "choice"', "").casefold()
+    if kind and kind not in TYPES:
+        section.refuse(f'type must be "real", "integer" or "choice", not {kind!r:.60}')
+    choices = section.get("choices", list, 'a list such as ["air", "ferrite"]') if "choices" in section else None
+    start = None
+    if "start" in section or not (
+        choices is not None or kind == "choice" or ("lower" in section and "upper" in section)
+    ):
+        start = section.number("start") if choices is None else section.get("start", object, "one of its choices")
+    log, step = section.get("log", bool, "true or false", False), section.number("step") if "step" in section else None
+    return Variable(section.where, tidy(name), start, *section.range(), TYPES.get(kind, ""), log, step, choices)
 
 
 def _linear(sections: list[Section], variable_names: list[str]) -> LinearConstraint | None:
@@ -135,10 +148,10 @@ def _linear(sections: list[Section], variable_names: list[str]) -> LinearConstra
     names = Names(variable_names)
     rows = sparse.lil_array((len(sections), len(variable_names)))
     for row, section in enumerate(sections):
-        section.allow("coefficients", *_LIMITS, elsewhere=_ON_TOP)
+        section.allow("coefficients", *LIMITS, elsewhere=_ON_TOP)
         for column, coefficient in _coefficients(section, names).items():
             rows[row, column] = coefficient
-    return LinearConstraint(rows.tocsr(), *np.transpose([_limits(section) for section in sections]))
+    return LinearConstraint(rows.tocsr(), *np.transpose([section.limits() for section in sections]))
 
 
 def _coefficients(section: Section, names: Names) -> dict[int, float]:
@@ -157,45 +170,17 @@ def _coefficients(section: Section, names: Names) -> dict[int, float]:
     return coefficients
 
 
-def _nonlinear(sections: list[Section], variable_names: list[str]) -> list[Limit]:
+def _nonlinear(sections: list[Section], variable_names: list[str]) -> list[Output]:
     taken = set(variable_names)
     limits = []
     for section in sections:
-        section.allow("name", *_LIMITS, elsewhere=_ON_TOP)
+        section.allow("name", *LIMITS, elsewhere=_ON_TOP)
         name = tidy(section.get("name", str, "text"))
         if not name or name in taken:
             section.refuse(f"the name {name!r} is empty, or taken by a variable or another constraint")
         taken.add(name)
-        limits.append(Limit(name, *_limits(section)))
+        limits.append(Output(name, section.where, *section.limits()))
     return limits
-
-
-def _strings(top: Section, key: str, items: list[Any]) -> list[str]:
-    for item in items:
-        if not isinstance(item, str):
-            top.refuse(f"{key}: put quotes around {item!r:.60}")
-    return items
-
-
-def _command(top: Section, names: list[str], here: Path, copy: list[Path]) -> Command:
-    words = top.get("command", list | str, 'a list such as ["./simulate", "{file}"]')
-    words = words if isinstance(words, str) else _strings(top, "command", words)
-    try:
-        return Command(words, names, here, local=[path.name for path in copy])
-    except ValueError as error:
-        top.refuse(f"command: {error}")
-
-
-def _copied_paths(top: Section, here: Path) -> list[Path]:
-    paths = [here / name for name in _strings(top, "copy", top.get("copy", list, "a list of paths", []))]
-    taken = {POINT_FILE, STDOUT_FILE, STDERR_FILE}
-    for path in paths:
-        if not path.exists():
-            top.refuse(f"copy: there is no file or folder {path}")
-        if path.name in taken:
-            top.refuse(f"copy: an evaluation's directory already has a {path.name}, so it cannot take {path}")
-        taken.add(path.name)
-    return paths
 
 
 def _timeout(top: Section) -> float:

@@ -1,5 +1,6 @@
 """Child processes that end together with everything they started."""
 
+import errno
 import os
 import signal
 import time
@@ -9,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from subprocess import Popen, TimeoutExpired
 from threading import Event
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from rtrdfo._files import GIBIBYTE, MEBIBYTE, in_units
 from rtrdfo._reaper import Reaper, end_sessions, has_group
@@ -21,6 +22,7 @@ _POLL_SECONDS = 0.05  # how late a cancellation may be noticed
 # A scheduler signals every process of a job, in any order. A shell reports the signal as 128 plus its number.
 _TERMINATED = {status for number in (signal.SIGINT, signal.SIGTERM) for status in (-number, 128 + number)}
 _SIGNAL_LAG_SECONDS = 1.0
+_BUSY_SECONDS = 2.0
 
 
 class StartError(OSError):
@@ -49,13 +51,7 @@ class Launcher:
             (directory / STDOUT_FILE).open("wb") as out,
             (directory / STDERR_FILE).open("wb") as err,
         ):
-            try:
-                process = Popen(
-                    arguments, stdin=source, stdout=out, stderr=err, cwd=directory, env=environment,
-                    start_new_session=True,
-                )  # fmt: skip
-            except OSError as error:
-                raise StartError(error.errno, error.strerror) from error
+            process = _start(arguments, stdin=source, stdout=out, stderr=err, cwd=directory, env=environment)
             try:
                 self._reaper.watch(process.pid)
                 status = self._wait(process, timeout, (out, err))
@@ -87,6 +83,18 @@ class Launcher:
             if time.monotonic() > deadline:
                 raise LimitError(f"ran past the timeout of {timeout:g} s")
         raise CancelledError
+
+
+def _start(arguments: Sequence[str], **options: Any) -> Popen[bytes]:
+    """A script that was just filled in is busy while a process that another thread forked meanwhile has it open."""
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while True:
+        try:
+            return Popen(arguments, start_new_session=True, **options)
+        except OSError as error:
+            if error.errno != errno.ETXTBSY or time.monotonic() > deadline:
+                raise StartError(error.errno, error.strerror) from error
+        time.sleep(_POLL_SECONDS)
 
 
 def _size(*logs: BinaryIO) -> int:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -10,9 +12,12 @@ from typing import Any, NoReturn
 
 from rtrdfo._files import MEBIBYTE
 from rtrdfo._text import hint
+from rtrdfo.external.lines import first_lines
 from rtrdfo.external.text import read_text
+from rtrdfo.external.variables import check_limits
 
 MAX_BYTES = 8 * MEBIBYTE  # room for 100,000 variables, and some seconds of parsing
+LIMITS = ("lower", "upper", "equals")
 
 # Likely causes of a syntax error, by what its line looks like.
 _SYNTAX_HINTS = {
@@ -31,8 +36,8 @@ _SYNTAX_HINTS = {
 class Section:
     """A table whose keys match in any letter case, and whose errors say where in the file it is."""
 
-    def __init__(self, where: str, table: object) -> None:
-        self.where = where
+    def __init__(self, where: str, table: object, text: str = "") -> None:
+        self.where, self._lines = where, first_lines(text) if text else {}
         if not isinstance(table, dict):
             self.refuse(f"expected a table of keys and values, got {table!r:.60}")
         self._values: dict[str, Any] = {}
@@ -46,7 +51,7 @@ class Section:
         """The top level of a file."""
         text = read_text(path, MAX_BYTES)
         try:
-            return cls(str(path), tomllib.loads(text))
+            return cls(str(path), tomllib.loads(text), text)
         except tomllib.TOMLDecodeError as error:
             raise ValueError(f"{path}: not valid TOML: {error}{_syntax_hint(text, error)}") from None
         except RecursionError:
@@ -54,6 +59,11 @@ class Section:
 
     def __contains__(self, key: str) -> bool:
         return key in self._values
+
+    def at(self, table: str, key: str | int = "") -> str:
+        """At the top level: the file, and the line of a key in one of its tables."""
+        line = self._lines.get((table, key), self._lines.get((table, "")))
+        return self.where if line is None else f"{self.where}, line {line}"
 
     def refuse(self, problem: str) -> NoReturn:
         raise ValueError(f"{self.where}: {problem}")
@@ -72,18 +82,36 @@ class Section:
         if value is None:
             self.refuse(f"the key {key!r} is missing; give {expected}")
         # To Python, though not to TOML, a bool is an integer.
-        if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
+        if not isinstance(value, kind) or (isinstance(value, bool) and kind not in (bool, object)):
             self.refuse(f"{key} must be {expected}, not {value!r:.60}")
         return value
 
     def number(self, key: str, default: float | None = None) -> float:
         return float(str(self.get(key, int | float, "a number", default)))  # through text, a huge integer becomes inf
 
+    def range(self) -> tuple[float, float]:
+        return self.number("lower", -math.inf), self.number("upper", math.inf)
+
+    def limits(self) -> tuple[float, float]:
+        given = [key for key in LIMITS if key in self]
+        if not given or ("equals" in given and len(given) > 1):
+            self.refuse("give either equals, or one or both of lower and upper")
+        lower, upper = (self.number("equals"),) * 2 if "equals" in given else self.range()
+        check_limits(self.where, lower, upper)
+        return lower, upper
+
+    def inner_path(self, key: str, path: str) -> str:
+        """Evaluations that run side by side would share a file outside their own directories."""
+        parts = Path(os.path.normpath(path)).parts
+        if not parts or Path(path).anchor or parts[0] == os.pardir or "\0" in path or max(map(len, parts)) > 255:
+            self.refuse(f"{key}: {path!r:.200} must be the path of a file within an evaluation's directory")
+        return str(Path(*parts))
+
     def sections(self, key: str) -> list[Section]:
         """The tables written as `[[key]]`, or the one written as `[key]`."""
         tables = self.get(key, list | dict, f"tables headed [[{key}]]", [])
         tables = tables if isinstance(tables, list) else [tables]
-        return [Section(f"{self.where}, [[{key}]] number {count}", table) for count, table in enumerate(tables, 1)]
+        return [Section(f"{self.at(key, n)}, [[{key}]] number {n}", table) for n, table in enumerate(tables, 1)]
 
 
 def _syntax_hint(text: str, error: tomllib.TOMLDecodeError) -> str:

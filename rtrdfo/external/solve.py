@@ -1,14 +1,16 @@
-"""Minimizes the value that a program prints."""
+"""Optimizes what a program prints or writes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult
+from scipy.optimize import NonlinearConstraint, OptimizeResult
 
 from rtrdfo._warn import warn
+from rtrdfo.external.cluster import Cluster, count_threads
 from rtrdfo.external.problem_file import ProblemFile
 from rtrdfo.external.process import Launcher
 from rtrdfo.external.program import Program
@@ -16,28 +18,28 @@ from rtrdfo.external.supervisor import Supervisor
 from rtrdfo.run.internal import Source, check_workers, drive, open_run
 
 
-def minimize_program(problem: ProblemFile, workdir: Path, *, keep: bool = False, **options: Any) -> OptimizeResult:
-    """Like `minimize`, with `options` that override those of the problem file.
+def minimize_program(
+    problem: ProblemFile, workdir: Path, *, keep: bool = False, client: Any = None, **options: Any
+) -> OptimizeResult:
+    """Like `minimize`, with `options` that override those of the problem file. `client` is Dask's.
 
     Raises:
         ProgramError: The program cannot be started, fails from the start, or has stopped working.
     """
-    options = problem.options | options
-    workers = options.pop("workers", 1)
+    options = run_options(problem) | options
+    workers = options.pop("workers", -1 if client else 1)
     check_workers(workers)
-    _check_workdir(workdir, problem.copy)
-    variables = problem.variables
-    options |= {"bounds": Bounds(variables.lower, variables.upper), "constraints": _constraints(problem)}
-    options |= {"names": variables.names, "constraint_names": [limit.name for limit in problem.nonlinear]}
-    with (
-        closing(open_run(variables.start, Source(str(problem.command)), **options)) as run,
-        _directory(workdir),
-        closing(Launcher()) as launcher,
-    ):
-        program = Program(problem, launcher, workdir, keep=keep)
-        supervisor = Supervisor(program, run.nfev, run.record.best.x if run.record.best else None)
+    check_workdir(workdir, problem.copy)
+    workers = count_threads(client) if client and workers == -1 else workers
+    source = Source(str(problem.command), code={each.target: each.digest for each in problem.templates})
+    with closing(open_run(source=source, **options)) as run, _directory(workdir), closing(Launcher()) as launcher:
+        program = Program(problem, workdir, keep=keep)
+        cluster = Cluster(client, program) if client else None
+        good_point = run.record.best.x if run.record.best else None
+        supervisor = Supervisor(cluster.run if cluster else partial(program.run, launcher), run.nfev, good_point)
+        is_alone = workers == 1 and "maxtime" not in options and not cluster
         try:
-            with _threads(workers, launcher, is_timed="maxtime" in options) as threads:
+            with _threads(0 if is_alone else workers, (cluster or launcher).cancel) as threads:
                 result = drive(run, supervisor, threads)
         finally:
             # This journal holds nothing but failures. Once the program is repaired, they must not be replayed.
@@ -48,26 +50,27 @@ def minimize_program(problem: ProblemFile, workdir: Path, *, keep: bool = False,
     return result
 
 
-def _check_workdir(workdir: Path, copied: list[Path]) -> None:
+def run_options(problem: ProblemFile) -> dict[str, Any]:
+    """The whole problem as arguments of `open_run`, and perhaps `workers`."""
+    constraints: list[Any] = [problem.linear] if problem.linear else []
+    if limits := problem.nonlinear:  # the program gives their values
+        constraints.append(NonlinearConstraint(None, [each.lower for each in limits], [each.upper for each in limits]))
+    options = {"constraints": constraints, "constraint_names": [each.name for each in limits]}
+    return problem.variables.domain() | options | (problem.goal.options() if problem.goal else {}) | problem.options
+
+
+def check_workdir(workdir: Path, copied: list[Path]) -> None:
+    if workdir.exists() and not workdir.is_dir():
+        raise ValueError(f"{workdir} is not a folder; give another with --workdir")
     for source in copied:
         if workdir.resolve().is_relative_to(source.resolve()):
             raise ValueError(f"copy: {source} contains the evaluations' own folder {workdir}; list its files instead")
-
-
-def _constraints(problem: ProblemFile) -> list[Any]:
-    constraints = [problem.linear] if problem.linear else []
-    if problem.nonlinear:
-        _, lower, upper = zip(*problem.nonlinear, strict=True)
-        constraints.append(NonlinearConstraint(None, lower, upper))  # the program gives its values
-    return constraints
 
 
 @contextmanager
 def _directory(path: Path) -> Iterator[None]:
     """Makes the folder if need be, and then removes it again if nothing was left in it."""
     is_new = not path.exists()
-    if not (is_new or path.is_dir()):
-        raise ValueError(f"{path} is not a folder; give another with --workdir")
     path.mkdir(parents=True, exist_ok=True)
     try:
         yield
@@ -78,15 +81,15 @@ def _directory(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _threads(workers: int, launcher: Launcher, *, is_timed: bool) -> Iterator[Executor | None]:
+def _threads(count: int, cancel: Callable[[], None]) -> Iterator[Executor | None]:
     """Threads are enough, since each only waits for a process. With one, a run can give up on a program that hangs."""
-    if workers == 1 and not is_timed:
+    if not count:
         yield None
         return
     import loky
 
-    with ThreadPoolExecutor(loky.cpu_count() if workers == -1 else workers) as threads:
+    with ThreadPoolExecutor(loky.cpu_count() if count == -1 else count) as threads:
         try:
             yield threads
         finally:
-            launcher.cancel()
+            cancel()

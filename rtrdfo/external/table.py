@@ -28,7 +28,7 @@ _HEADER_WITHIN_COMMENTS = 1000
 # Neither a spreadsheet's error nor the number of a run, as in "#12,0.5", is a comment.
 _COMMENT = re.compile(r"""\s*["']?#(?!N/A|[A-Z]{3,5}(?:/0)?[!?]|(?:#{2,}|\d+)"?[,;\t|])""")
 _UNIT = re.compile(r"(?:[^\d#+.\-\N{MINUS SIGN}]|1/|-$).{0,30}")
-_ABSENT = {"", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+ABSENT = {"", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 MISSING = {"na", "n/a", "<na>", "none", "null", "missing"}  # as R, pandas, Python, SQL and Julia write it
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+\-\N{MINUS SIGN}]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+\-\N{MINUS SIGN}]?[1-9]\d{0,2}(?P<separator>[., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
@@ -94,7 +94,7 @@ class Table:
     def take_units(self, columns: Sequence[str]) -> dict[str, str]:
         """Removes the first row if it has units in these columns, where the others have numbers, and returns them."""
         units = {column: self.rows[0].cells[self._columns[column]] for column in columns if self.has(column)}
-        given = [unit for unit in units.values() if unit not in _ABSENT]
+        given = [unit for unit in units.values() if unit not in ABSENT]
         if len(self.rows) == 1 or not given or not all(map(_is_unit, given)):
             return {}
         del self.rows[0]
@@ -108,7 +108,7 @@ class Table:
 
     def drop_rows_without(self, columns: Sequence[str], words: Collection[str] = ()) -> int:
         """Drops the rows in which all these columns are empty or hold one of `words`, and returns their number."""
-        before, empty = len(self.rows), {*_ABSENT, *words}
+        before, empty = len(self.rows), {*ABSENT, *words}
         places = [self._columns[column] for column in columns]
         self.rows = [row for row in self.rows if any(row.cells[i].casefold() not in empty for i in places)]
         return before - len(self.rows)
@@ -119,14 +119,19 @@ class Table:
     def texts(self, column: str) -> list[str]:
         return [row.cells[self._columns[column]] for row in self.rows] if self.has(column) else [""] * len(self.rows)
 
-    def numbers(self, column: str, blank: float | None = None, words: Collection[str] = ()) -> Array:
-        """A column of numbers. `blank`, if given, stands in for no column, an empty cell, a dash or one of `words`."""
-        empty = set() if blank is None else {*_ABSENT, *words}
+    def numbers(
+        self, column: str, blank: float | None = None, words: Collection[str] = (), skip: Sequence[bool] = ()
+    ) -> Array:
+        """A column of numbers. `blank`, if given, stands in for no column, an empty cell, a dash or one of `words`.
+
+        It also does in the rows that `skip` marks.
+        """
+        empty = set() if blank is None else {*ABSENT, *words}
         cells = self.texts(column)
         numbers = np.empty(len(cells))
         for index, cell in enumerate(cells):
             try:
-                numbers[index] = blank if cell.casefold() in empty else self._number(cell)
+                numbers[index] = blank if cell.casefold() in empty or (skip and skip[index]) else self._number(cell)
             except ValueError as error:
                 raise ValueError(f"{self.where(self.rows[index])}, column {column!r}: {error}") from None
         return numbers
@@ -188,7 +193,7 @@ class Table:
                     return
 
     def _headings(self, row: Row) -> list[str]:
-        return self._rename([_unguard(cell) for cell in row.cells])
+        return self._rename([unguard(cell) for cell in row.cells])
 
     def _match_columns(self) -> dict[str, int]:
         names = Names(self._wanted)
@@ -275,6 +280,6 @@ def _is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell)) and parse_cell(cell) is None and cell.casefold() not in MISSING
 
 
-def _unguard(cell: str) -> str:
+def unguard(cell: str) -> str:
     """Drops the apostrophe that keeps a spreadsheet from taking a name for a formula."""
     return _FORMULA_GUARD.sub(r"\1", cell)

@@ -3,10 +3,12 @@
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 from rtrdfo._text import hint
 from rtrdfo._warn import warn
-from rtrdfo.external.table import MISSING, Table, parse_cell
+from rtrdfo.external.kinds_csv import as_choice, read_kinds
+from rtrdfo.external.table import ABSENT, MISSING, Table, parse_cell
 from rtrdfo.external.text import without_unit
 from rtrdfo.external.variables import MAX_VARIABLES, Variable, Variables, collect
 
@@ -28,36 +30,28 @@ _HEADINGS = {
 # These may as well head a column of notes, so they count only where no heading above does.
 _VAGUE_HEADINGS = {"name": r"variable|parameter|param|var", "start": r"value|guess|default|nominal"}
 _NUMBERS = ("start", "lower", "upper")
+_NO_START = {*ABSENT, *MISSING}
 _NO_BOUND = {*MISSING, "unbounded", "free"}
 _ABOUT_BOUNDS = re.compile(r"(?i)bound|limit|range|interval|min|max|low|upp|constraint")
 _NOTES = re.compile(r"(?i)units?|notes?|comments?|description")
 _RELATIVE_UNIT = re.compile(r"(?i)%|log|\bln\b|rel")
-_YES, _NO = {"yes", "y", "true", "1", "x"}, {"no", "n", "false", "0", "", "-"}
-_PLAIN = {
-    "type": {"", "-", "real", "float", "double", "continuous"},
-    "transform": {"", "-", "none", "linear", "lin", "identity"},
-    "log": _NO,
-    "integer": _NO,
-    "fixed": _NO,
-    "vary": {*_YES, ""},
-    "step": {"", "-"},
-    "choices": {"", "-"},
-}
 
 
 def read_variables(path: Path) -> Variables:
-    """Reads a CSV file with the columns name and start, and optionally lower and upper."""
+    """Reads a CSV file with the column name, and others such as start, lower, upper and type."""
     table = Table(path, list(_HEADINGS), MAX_VARIABLES, _rename)
-    table.require("name", "start")
+    table.require("name", *[] if table.has("choices") or (table.has("lower") and table.has("upper")) else ["start"])
     _check_units(table)
     _refuse_stray_bounds(table)
-    _refuse_other_kinds(table)
+    kinds = read_kinds(table)
     _warn_of_comments(table)
-    names, starts = table.texts("name"), table.numbers("start")
-    if names[-1].casefold() in ("total", "sum") and math.isclose(starts[-1], sum(starts[:-1].tolist())):
+    names, cells = table.texts("name"), table.texts("start")
+    starts = table.numbers("start", math.nan, _NO_START, skip=["choices" in kind for kind in kinds]).tolist()
+    if names[-1].casefold() in ("total", "sum") and math.isclose(starts[-1], sum(starts[:-1])):
         raise ValueError(f"{table.where(table.rows[-1])}: this looks like a row of totals; delete it, or rename it")
     lowers, uppers = table.numbers("lower", -math.inf, _NO_BOUND), table.numbers("upper", math.inf, _NO_BOUND)
-    return collect(map(Variable, map(table.where, table.rows), names, starts, lowers, uppers), path.absolute())
+    rows = zip(map(table.where, table.rows), names, cells, starts, lowers.tolist(), uppers.tolist(), strict=True)
+    return collect((_variable(*row, **kind) for row, kind in zip(rows, kinds, strict=True)), path.absolute())
 
 
 def _rename(cells: list[str]) -> list[str]:
@@ -99,19 +93,26 @@ def _refuse_stray_bounds(table: Table) -> None:
             raise ValueError(f"{table.where(table.header)}: {column}{advice}")
 
 
-def _refuse_other_kinds(table: Table) -> None:
-    for column, plain in _PLAIN.items():
-        for row, cell in zip(table.rows, table.texts(column), strict=True):
-            if cell.casefold() not in plain:
-                raise ValueError(
-                    f"{table.where(row)}, column {table.heading(column)!r}: {cell!r:.40} cannot be obeyed, since every "
-                    "variable is real and searched as it is; if the column holds notes, rename it"
-                )
+def _variable(
+    where: str, name: str, cell: str, start: float, *bounds: float, fixed: bool = False, **kind: Any
+) -> Variable:
+    if "choices" in kind:
+        first = None if cell in ("", "-") else as_choice(cell, kind["choices"])
+        if fixed and first in kind["choices"]:
+            kind["choices"] = [first]
+    else:
+        first = None if cell.casefold() in _NO_START else start
+    if first is None and (fixed or not ("choices" in kind or all(map(math.isfinite, bounds)))):
+        raise ValueError(
+            f"{where}, column 'start': the cell is empty, which needs both bounds and a variable that is free"
+        )
+    lower, upper = (start, start) if fixed and "choices" not in kind else bounds
+    return Variable(where, name, first, lower, upper, **kind)
 
 
 def _warn_of_comments(table: Table) -> None:
     """A program that takes its point by position would miss a variable that was only meant to be named `#turns`."""
-    start = table.headings.index("start")
+    start = table.headings.index(next(filter(table.has, (*_NUMBERS, "choices"))))
     for row in table.comments:
         if start < len(row.cells) <= len(table.headings) and parse_cell(row.cells[start]) is not None:
             warn(f"{table.where(row)}: this variable is left out, since its line begins with #")

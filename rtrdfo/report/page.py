@@ -3,12 +3,13 @@
 import base64
 import csv
 import io
+import math
 import re
 import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
@@ -31,7 +32,31 @@ th { border-color: #888 }
 figure { margin: 1.5rem 0; break-inside: avoid }
 figcaption { color: #555; font-size: 0.9rem }
 img { max-width: 100% }
+td, th { overflow-wrap: anywhere; min-width: 3.5rem; max-width: 36rem }
+summary { cursor: pointer; color: #005a8e }
+section { border-left: 0.4rem solid; padding: 0.1rem 1rem; margin: 1rem 0 }
+section h2 { border: 0; margin: 0.6rem 0; color: inherit }
+section p { color: #222; margin: 0.4rem 0 }
+td span { padding: 0.05rem 0.4rem; border-radius: 0.25rem; font-weight: 600 }
+.good { color: #00593f; background: #e3f4ec }
+.open { color: #004a75; background: #e4f0f8 }
+.warn { color: #6b4700; background: #fdf1d6 }
+.bad { color: #962a00; background: #fde6dc }
 """
+# Names come from users' files. Even if one slipped through unescaped, it could neither run nor fetch anything.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+Tone: TypeAlias = Literal["good", "open", "warn", "bad"]
+
+
+class Mark(NamedTuple):
+    """A cell that stands out. Its text says all that its colour does."""
+
+    text: str
+    tone: Tone
+
+
+Row: TypeAlias = Sequence[str | Mark]
 
 
 class Page:
@@ -50,10 +75,15 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._blocks.append(_tag("p", text))
 
-    def table(self, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-        """Adds nothing if there are no rows."""
+    def verdict(self, headline: str, tone: Tone, paragraphs: Iterable[str]) -> None:
+        body = "".join(_tag("p", text) for text in paragraphs)
+        self._blocks.append(f'<section class="{tone}">{_tag("h2", headline)}{body}</section>')
+
+    def table(self, columns: Sequence[str], rows: Iterable[Row], folded: str = "") -> None:
+        """Adds nothing if there are no rows. A `folded` table shows only that text until it is clicked."""
         if body := "\n".join(_row("td", row) for row in rows):
-            self._blocks.append(f"<div><table>\n<thead>{_row('th', columns)}</thead>\n{body}\n</table></div>")
+            table = f"<div><table>\n<thead>{_row('th', columns)}</thead>\n{body}\n</table></div>"
+            self._blocks.append(f"<details>{_tag('summary', folded)}{table}</details>" if folded else table)
 
     def figure(self, name: str, figure: Figure, caption: str) -> None:
         """Embeds the figure, and saves it under a file name made from `name`."""
@@ -71,12 +101,15 @@ class Page:
         """Saves a CSV file beside the page, in which no text can be taken for a formula."""
         with replacing(self._folder / file_name, encoding="utf-8", errors="replace", newline="") as file:
             writer = csv.writer(file)
-            writer.writerow(columns)
+            writer.writerow(map(as_cell, columns))
             writer.writerows([as_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
 
-    def write(self) -> Path:
+    def write(self, refresh: int = 0) -> Path:
+        """With `refresh`, a browser loads the page again every so many seconds."""
         head = [
             '<meta charset="utf-8">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            *([f'<meta http-equiv="refresh" content="{refresh}">'] if refresh else []),
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             _tag("title", self._title),
             f"<style>{_STYLE}</style>",
@@ -98,6 +131,10 @@ class Page:
         return stem
 
 
+def number_cell(value: float) -> float | str:
+    return "" if math.isnan(value) else float(value)
+
+
 def _rendered(figure: Figure, extension: str) -> bytes:
     buffer = io.BytesIO()
     with rc_context(_SAVING), warnings.catch_warnings():
@@ -106,9 +143,10 @@ def _rendered(figure: Figure, extension: str) -> bytes:
     return buffer.getvalue()
 
 
-def _tag(name: str, text: str) -> str:
-    return f"<{name}>{escape(text)}</{name}>"
+def _tag(name: str, text: str | Mark) -> str:
+    inside = f'<span class="{text.tone}">{escape(text.text)}</span>' if isinstance(text, Mark) else escape(text)
+    return f"<{name}>{inside}</{name}>"
 
 
-def _row(cell: str, texts: Sequence[str]) -> str:
+def _row(cell: str, texts: Row) -> str:
     return f"<tr>{''.join(_tag(cell, text) for text in texts)}</tr>"

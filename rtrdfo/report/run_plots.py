@@ -61,7 +61,8 @@ def plot_run(
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     if counts.size:
         clear_remark(ax)
-        _fit_scale(ax, whole=quantity == "dim")
+        drawn = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
+        fit_scale(ax, drawn, whole=quantity == "dim")
     elif first:
         remark(ax, "no feasible value yet" if quantity == "fun" else "no value yet")
     return ax
@@ -81,22 +82,21 @@ def _best_values(history: History) -> tuple[Array, Array]:
     best = history.best_so_far
     kept = np.ones(best.size, dtype=bool)
     kept[1:-1] = best[1:-1] != best[:-2]
-    return _drawable(np.arange(1.0, best.size + 1)[kept], best[kept])
+    return drawable(np.arange(1.0, best.size + 1)[kept], best[kept])
 
 
 def _iterated(history: History, quantity: Quantity) -> tuple[Array, Array]:
     counts = np.array([iteration.nfev for iteration in history.iterations], dtype=float)
-    return _drawable(counts, np.array([getattr(iteration, quantity) for iteration in history.iterations], dtype=float))
+    return drawable(counts, np.array([getattr(iteration, quantity) for iteration in history.iterations], dtype=float))
 
 
-def _drawable(counts: Array, values: Array) -> tuple[Array, Array]:
+def drawable(counts: Array, values: Array) -> tuple[Array, Array]:
     finite = np.isfinite(values)
     return counts[finite], np.clip(values[finite], -_LARGEST, _LARGEST)
 
 
-def _fit_scale(ax: Axes, whole: bool) -> None:
+def fit_scale(ax: Axes, values: Array, whole: bool = False) -> None:
     """Logarithmic where the values span decades, with a linear stretch around zero if they reach or cross it."""
-    values = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
     values = values[np.isfinite(values)]
     sizes = np.abs(values[values != 0])
     if not sizes.size or sizes.max() < _LOG_RANGE * sizes.min():

@@ -72,9 +72,12 @@ def curve_fit(
         raise ValueError("ydata: has no values")
     observed = {"y": y.ravel()} | ({"sigma": roots} if sigma is not None else {})
     observed |= {"x": xdata} if isinstance(xdata, np.ndarray) and xdata.shape == (y.size,) else {}
+    names = _parameter_names(f)
+    start = _default_start(len(names), bounds) if p0 is None else p0
     result = fit_function(
         _Misfit(f, xdata, y, roots),
-        _default_start(f, bounds) if p0 is None else p0,
+        start,
+        names=names if len(names) == np.asarray(start, object).size else None,
         source=Source.of(f, (xdata, y, roots)),
         observed=observed if roots.ndim == 1 else None,
         **options | {"bounds": bounds, "method": method, "jac": jac},
@@ -154,10 +157,13 @@ def _read_sigma(sigma: Any, is_kept: Any) -> Array:
         raise ValueError("sigma: a covariance matrix must be finite and positive definite") from error
 
 
-def _default_start(f: Callable[..., Any], bounds: Bounds | None) -> Array:
+def _parameter_names(f: Callable[..., Any]) -> list[str]:
     signature = signature_of(f)
     kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    n = sum(each.kind in kinds for each in signature.parameters.values()) - 1 if signature else 0
+    return [name for name, each in signature.parameters.items() if each.kind in kinds][1:] if signature else []
+
+
+def _default_start(n: int, bounds: Bounds | None) -> Array:
     if n < 1:
         raise ValueError("p0: is needed, since the signature of f does not show how many parameters it has")
     lower, upper = read_bounds(bounds, n)

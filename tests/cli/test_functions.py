@@ -79,7 +79,7 @@ def test_forms_of_a_list(solve, flags):
 def test_variables_from_a_file_are_shown_by_name(command):
     Path("variables.csv").write_text("Name;Start;Lower\nwidth;3;2,5\nheight;0;\n", "utf-16")
     done = command("model:bowl", "--variables", "variables.csv", "--target", 2.25001, "--seed", 0)
-    shown = dict(line.split() for line in done.stdout.partition("variables:\n")[2].splitlines())
+    shown = dict(line.split()[:2] for line in done.stdout.partition("variables:\n")[2].splitlines())
     assert {name: float(value) for name, value in shown.items()} == pytest.approx({"width": 2.5, "height": 1}, abs=0.01)
     assert (done.exit_code, done.stdout.splitlines()[0]) == (0, "reached the target of 2.25001")
 

@@ -28,6 +28,10 @@ maxfev = 50
 """
 
 
+def limits(problem):
+    return [(each.name, each.lower, each.upper) for each in problem.nonlinear]
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(text, encoding="utf-8"):
@@ -63,7 +67,7 @@ def test_each_form_gives_the_same_problem(read, tmp_path, text, encoding):
     assert variables.names == ["width", "height"]
     np.testing.assert_array_equal([variables.start, variables.lower, variables.upper], [[1.5, 2], [0, -inf], [4, inf]])
     assert (linear.A.toarray().tolist(), linear.lb, linear.ub) == ([[1, -2]], 3, 3)
-    assert problem.nonlinear == [("stress", -inf, 10)]
+    assert limits(problem) == [("stress", -inf, 10)]
     assert (problem.timeout, problem.options) == (2.5, {"maxfev": 50})
     assert problem.command.arguments(["1", "2"], tmp_path / "run") == [sys.executable, str(tmp_path / "model.py")]
 
@@ -71,7 +75,7 @@ def test_each_form_gives_the_same_problem(read, tmp_path, text, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 2\nnew_key = 1", "format version 2.*upgrade rtrdfo"),
+        ("version = 1", "version = 3\nnew_key = 1", "format version 3.*upgrade rtrdfo"),
         ("version = 1", "version = 0", "no format version 0"),
         ("timeout", "maxtime", r"'maxtime' belongs under \[options\]"),
         ("maxfev = 50", "timeout = 1", "'timeout' belongs above the first"),
@@ -128,7 +132,7 @@ def test_a_file_of_version_1_stays_readable():
     problem = read_problem(Path(__file__).with_name("version-1.toml"))
     assert (problem.variables.names, problem.variables.start.tolist()) == (["a", "b"], [1, 2.5])
     assert (problem.linear.A.toarray().tolist(), problem.linear.lb, problem.linear.ub) == ([[1, -2]], -9, 3)
-    assert problem.nonlinear == [("balance", 0, 0)]
+    assert limits(problem) == [("balance", 0, 0)]
     assert problem.command.arguments(["1.0", "2.5"], Path("run"))[1:] == ["--a=1.0", "1.0", "2.5"]
     assert ([path.name for path in problem.copy], problem.timeout) == (["version-1.toml"], 60)
     assert problem.options == {

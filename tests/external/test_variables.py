@@ -91,7 +91,7 @@ def test_the_rest_of_the_file_settles_a_mark_before_three_digits(read, content):
         (CLEAN.replace("1.5", "1.5 mm"), "line 2, column 'start': '1.5 mm' is not a plain number"),
         (CLEAN.replace("2500", "0.5-100"), "'0.5-100' is not a plain number"),
         (CLEAN.replace("1.5", "1_5"), "'1_5' is not a plain number"),
-        (CLEAN.replace("1.5", ""), "line 2, column 'start': the cell is empty"),
+        (CLEAN.replace("1.5", "").replace("2500", ""), "line 2, column 'start': the cell is empty"),
         (CLEAN.replace("1.5", "nan"), "line 2: start is nan"),
         (CLEAN.replace("2500", "nan"), "line 2: no number lies between"),
         (CLEAN.replace("2500", "-1"), "line 2: lower = -0.25 is above upper = -1.0"),
@@ -108,7 +108,7 @@ def test_the_rest_of_the_file_settles_a_mark_before_three_digits(read, content):
         (CLEAN.replace("2500", "#N/A"), "'#N/A' is not a plain number"),
         ("name,start,type\na,1,complex", "line 2, column 'type': 'complex'"),
         ("name,start,Transform\na,1,sqrt", "line 2, column 'Transform': 'sqrt'"),
-        (CLEAN.replace("start", "strat"), "no column 'start'.*'strat'"),
+        (CLEAN.replace("start", "strat"), "unknown column 'strat'; did you mean 'start'"),
         (CLEAN.replace("upper", "Lower"), "the column 'lower' twice"),
         (CLEAN.replace("rate", "länge"), "line 3: there is already a variable named 'länge'"),
         (CLEAN.replace("rate", ""), "line 3: the variable has no name"),
@@ -156,3 +156,34 @@ def test_a_huge_file_is_refused_without_reading_it_all(tmp_path):
         file.truncate(2**33)
     with pytest.raises(ValueError, match="over the limit of 64 MiB"):
         read_variables(tmp_path / "huge.csv")
+
+
+KINDS = """name,start,lower,upper,type,log,step,choices
+rate,,1e-4,1,,yes,,
+layers,2,1,8,int,,,
+gap,0.5,0,2,,,0.25,
+kind,tanh,,,categorical,,,relu|tanh
+size,,,,,,,16 32
+"""
+
+
+def test_kinds_of_variable(read):
+    variables = read(KINDS)
+    values = variables.values(variables.start)
+    assert values == [pytest.approx(1e-2), 2, 0.5, "tanh", 16]
+    assert list(map(type, values)) == [float, int, float, str, int]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("1e-4", "0", "line 2, variable 'rate': .*log"),
+        ("layers,2,", "layers,2.5,", "line 3, variable 'layers'"),
+        ("kind,tanh", "kind,selu", "line 5, variable 'kind': .*'selu'"),
+        ("16 32", "16 16", "line 6, variable 'size'"),
+        ("yes", "perhaps", "line 2, column 'log': 'perhaps' cannot be obeyed"),
+    ],
+)
+def test_a_bad_kind_has_its_line(read, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        read(KINDS.replace(old, new))

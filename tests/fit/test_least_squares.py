@@ -87,7 +87,7 @@ def test_curve_fit_gives_the_covariance_of_scipy(sigma, absolute):
 
 
 def test_parameters_that_the_data_do_not_fix_get_no_error():
-    with pytest.warns(OptimizeWarning, match=r"do not fix x\[0\], x\[1\], x\[4\]"):
+    with pytest.warns(OptimizeWarning, match="do not fix a, b, unused"):
         _, covariance = curve_fit(lambda t, a, b, rate, floor, unused: decay(t, a * b, rate, floor), T, Y, seed=1)
     assert np.isinf(np.diag(covariance)).tolist() == [True, True, False, False, True]
     assert np.diag(covariance)[2:4] == pytest.approx(np.diag(optimize.curve_fit(decay, T, Y)[1])[1:], rel=1e-3)

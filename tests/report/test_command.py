@@ -85,7 +85,7 @@ def test_a_benchmark_that_has_only_begun(results, tmp_path, count):
 @pytest.mark.parametrize(("n", "columns"), [(2, 6), (40, 44)])
 def test_a_run_that_is_still_going(tmp_path, n, columns):
     with Optimizer(np.ones(n), checkpoint=tmp_path / "a&b.db", seed=0) as search:
-        while search.result().nit < 1:
+        while search.result().nit < 2:
             points = search.ask(100)
             search.tell(points, (points**2).sum(axis=1))
         assert report(tmp_path / "a&b.db", tmp_path, "--format", "svg").exit_code == 0
@@ -94,6 +94,7 @@ def test_a_run_that_is_still_going(tmp_path, n, columns):
     page = Html(tmp_path / "index.html")
     assert "Run report: a&b.db" in page.texts
     assert {"best value", "constraint violation", "trust-region radius", "error bound of the step"} <= page.labels()
+    assert page.texts.index("Running") < page.texts.index("The design") < page.texts.index("Inside the solver")
     evaluations = rows(tmp_path / "evaluations.csv")
     assert [float(row["fun"]) for row in evaluations] == result.history.fun.tolist()
     assert len(evaluations[0]) == columns

@@ -23,6 +23,7 @@ from rtrdfo.run.problem.ranges import NO_READING, Form, Ranges, Reading
 from rtrdfo.run.problem.settings import Settings
 from rtrdfo.run.problem.space import Space
 from rtrdfo.run.problem.values import NO_VALUES, as_table
+from rtrdfo.run.status import Status
 from rtrdfo.search.protocol import Iteration, Purchase, Slopes, Stop
 
 TOLD, WARM = -1, -2  # in place of an index: a point told without having been asked for, and one of a warm start
@@ -132,6 +133,7 @@ class Record:
         self.slopes: Slopes | None = None  # of a fit, near the best point, as of its last result or its end
         self.best: Best | None = None
         self.verdict: Verdict | None = None
+        self.halt: Status | None = None  # the run's, when it was last saved
 
     def __len__(self) -> int:
         return len(self.entries) // ENTRY.size

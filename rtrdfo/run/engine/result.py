@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from rtrdfo._types import Array
+from rtrdfo.run.engine.ending import judge
 from rtrdfo.run.engine.fit_result import as_fit_result
 from rtrdfo.run.engine.run import Answer, Run
 from rtrdfo.run.status import Status
@@ -49,7 +50,8 @@ MESSAGES = {
 
 def summarize(run: Run) -> OptimizeResult:
     answer, goal = run.answer(), run.settings.goal
-    status = _status(run, answer.is_feasible)
+    options, is_spent = run.settings.options, run.nfev >= run.settings.maxfev
+    status = judge(run.record, run.halt, run.batch, is_spent, answer.is_feasible, options.noisy, options.asynchronous)
     run.note_slopes()
     result = OptimizeResult(
         x=answer.x.copy(),
@@ -73,29 +75,6 @@ def summarize(run: Run) -> OptimizeResult:
         result.conflicting_rows = [run.settings.row_origins[row] for row in run.conflict[0]]
         result.conflicting_bounds = run.conflict[1]
     return as_fit_result(result, run.residuals_at(answer), run.settings.problem.kinds()[0] > 0) if goal.loss else result
-
-
-def _status(run: Run, feasible: bool) -> Status:
-    record, verdict = run.record, run.record.verdict
-    if run.halt not in (None, Status.MAXTIME):
-        return run.halt
-    if not run.done:
-        return Status.RUNNING
-    if record.best is None:
-        return Status.ALL_FAILED if len(record) else Status.MAXTIME
-    # The search's verdict does not cover a better point that it has yet to see.
-    informed = run.settings.options.noisy or record[record.best.row].arrival < run.batch
-    if run.settings.options.asynchronous and verdict and verdict.floor is not None:
-        informed = informed or record[record.best.row].fun >= verdict.floor
-    if verdict and verdict.stop:
-        status = Status[verdict.stop.reason.name]
-        if not feasible:
-            return Status.INFEASIBLE
-        outdated = status in (Status.INFEASIBLE, Status.ALL_FAILED) or (status is Status.CONVERGED and not informed)
-        return Status.STALLED if outdated else status
-    if feasible and informed and verdict and verdict.converged:
-        return Status.CONVERGED
-    return Status.MAXFEV if run.nfev >= run.settings.maxfev else Status.MAXTIME
 
 
 def _describe(run: Run, status: Status, answer: Answer) -> str:

@@ -190,6 +190,7 @@ class Run:
 
     def save(self) -> None:
         if self.journal:
+            self.record.halt = self.halt
             self.journal.save(self.record, self.out)
 
     def advance(self) -> None:
@@ -287,6 +288,7 @@ class Run:
         if journal:
             try:
                 self.note_slopes()
+                self.record.halt = self.halt
                 journal.save(self.record, self.out)
             finally:
                 journal.close()

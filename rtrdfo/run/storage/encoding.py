@@ -33,6 +33,7 @@ from rtrdfo.run.problem.outputs import Layout, Slot
 from rtrdfo.run.problem.ranges import Form
 from rtrdfo.run.problem.space import Space
 from rtrdfo.run.problem.values import NO_VALUES
+from rtrdfo.run.status import Status
 from rtrdfo.search.protocol import WAYS, Iteration, Purchase, Reason, Slopes, Stop
 
 Tables: TypeAlias = dict[str, list[bytes]]
@@ -83,6 +84,7 @@ def decode(tables: Tables) -> tuple[Record, dict[str, Any], Pending]:
     if shape["best"] is not None:
         record.consider(shape["best"], unpack(notes[BEST_POINT]).reshape(record.n), record.ranges())
     record.verdict = shape["verdict"] and _decode_verdict(shape["verdict"], notes[ESTIMATE], record.n)
+    record.halt = Status[shape["halt"]] if shape.get("halt") else None
     record.fill_window()
     out: Pending = {(int(row[0]), int(row[1])): row[2:].reshape(record.n) for row in map(unpack, tables["pending"])}
     return record, header, out
@@ -97,6 +99,7 @@ def progress(record: Record) -> dict[str, Any]:
         "best": record.best.row if record.best else None,
         "weights": None if record.weights is None else record.weights.tolist(),
         "unweighed": record.unweighed,
+        "halt": None if record.halt is None else record.halt.name,
         "verdict": record.verdict and _encode_verdict(record.verdict),
     }
 

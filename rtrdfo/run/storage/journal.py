@@ -55,7 +55,7 @@ def read_history(path: str | os.PathLike[str]) -> History:
         tables = store.read()
         if tables is None:
             raise CheckpointError(f"checkpoint {path} is still empty")
-        return whole_history(_decode(store, tables)[0])
+        return whole_history(decode_tables(store, tables)[0])
 
 
 def whole_history(record: Record) -> History:
@@ -111,7 +111,7 @@ class Journal:
     def open(self, settings: Settings) -> tuple[Record, Pending]:
         """What the file holds of this problem. A file of an earlier format is rewritten at the first save."""
         if tables := self._store.read():
-            record, self._header, out = _decode(self._store, tables)
+            record, self._header, out = decode_tables(self._store, tables)
             if len(record) or (out and not self._differences(settings)):
                 if differences := self._differences(settings):
                     raise self._mismatch(differences)
@@ -250,7 +250,7 @@ class Journal:
         )
 
 
-def _decode(store: Store, tables: Tables) -> tuple[Record, dict[str, Any], Pending]:
+def decode_tables(store: Store, tables: Tables) -> tuple[Record, dict[str, Any], Pending]:
     try:
         return (*format1.decode_journal(tables), {}) if store.format == 1 else encoding.decode(tables)
     except (LookupError, TypeError, ValueError) as error:

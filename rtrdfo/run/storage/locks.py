@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import sys
+import time
 import weakref
 from contextlib import suppress
 from io import FileIO
@@ -18,6 +19,7 @@ else:
 # From NFS without its lock service, and from Lustre mounted without flock.
 _UNSUPPORTED = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP}
 _FAR = 2**30  # where SQLite locks a file, and so where release 0.1.0 locks this one
+_GLANCE = 0.05  # seconds for which a reader that only looks for a writer may be in the way
 
 
 class LockHeldError(Exception):
@@ -35,7 +37,7 @@ class WriterLock:
         while True:
             self._file = FileIO(self._path, "a+")
             try:
-                self.is_held = _lock(self._file)
+                self.is_held = _lock_patiently(self._file)
                 with suppress(FileNotFoundError):  # its last holder may have removed the file meanwhile
                     if os.path.samestat(os.fstat(self._file.fileno()), self._path.stat()):
                         break
@@ -65,8 +67,32 @@ def sqlite_can_lock(checkpoint: Path) -> bool:
     return True
 
 
+def has_writer(checkpoint: Path) -> bool | None:
+    """Whether a live process has the checkpoint open for writing, or None if the file system cannot tell."""
+    try:
+        with _lock_path(checkpoint).open("rb") as file:
+            if sys.platform == "win32":
+                file.seek(_FAR)
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except FileNotFoundError:
+        return False
+    except OSError as error:
+        is_held = isinstance(error, PermissionError if sys.platform == "win32" else BlockingIOError)
+        return True if is_held else None
+    return False
+
+
 def _lock_path(checkpoint: Path) -> Path:
     return Path(f"{checkpoint.resolve()}-lock")
+
+
+def _lock_patiently(file: FileIO) -> bool:
+    with suppress(LockHeldError):
+        return _lock(file)
+    time.sleep(_GLANCE)
+    return _lock(file)
 
 
 def _lock(file: FileIO) -> bool:

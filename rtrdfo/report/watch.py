@@ -1,0 +1,54 @@
+"""Keeps the report on a run current."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from rtrdfo import CheckpointError, Status
+from rtrdfo.report.run_report import write_run_report
+from rtrdfo.report.verdict import budget
+from rtrdfo.run.internal import Standing, has_writer, read_standing
+
+_LOOK = 0.25  # seconds between looks at the checkpoint
+_RELOAD = 5  # seconds between a browser's reloads
+_HEARTBEAT = 60.0  # seconds after which the page is written anyway, so that its time shows that it is still watched
+# Reading holds up the run's writes, and drawing takes a core from it. So after each page, rest this many times as long.
+_REST = 3
+
+
+def watch(source: Path, folder: Path, formats: Sequence[str], say: Callable[[str], None]) -> None:
+    """Until the run has ended, or Ctrl-C. A run that was killed is watched on, since it may be resumed."""
+    standing: Standing | None = None
+    seen: object = None
+    said, written, due = "", -math.inf, 0.0
+    try:
+        while True:
+            now, stamp = time.monotonic(), _stamp(source)
+            is_due = now >= due or standing is None or stamp[0] != standing.is_alive
+            if is_due and (stamp != seen or now > written + _HEARTBEAT) and (stamp[1] or not stamp[0]):
+                seen, standing = stamp, read_standing(source)
+                has_ended = standing.status is not Status.RUNNING and not standing.is_alive
+                page, verdict = write_run_report(standing, source.name, folder, formats, 0 if has_ended else _RELOAD)
+                if not said:
+                    say(str(page))
+                if (line := f"{verdict.headline}: {budget(standing)}") != said:
+                    say(said := line)
+                if has_ended:
+                    return
+                written = time.monotonic()
+                due = written + _REST * (written - now)
+            time.sleep(_LOOK)
+    except (KeyboardInterrupt, CheckpointError, FileNotFoundError) as error:
+        if standing:  # the page must stop promising to be current
+            with suppress(KeyboardInterrupt):
+                write_run_report(standing, source.name, folder, formats)
+        if not isinstance(error, KeyboardInterrupt):
+            raise
+
+
+def _stamp(source: Path) -> tuple[bool | None, int, int]:
+    """Whether the run is alive, and the size and time of its checkpoint."""
+    status = source.stat()
+    return has_writer(source), status.st_size, status.st_mtime_ns
