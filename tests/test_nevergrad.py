@@ -1,3 +1,4 @@
+import math
 import pickle
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -5,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import rosen
 
 ng = pytest.importorskip("nevergrad")
 
@@ -41,10 +41,10 @@ def test_it_takes_the_place_of_another_optimizer():
 
 def test_the_example_in_the_manual():
     """It needs the extra, so the manual's own test passes it over."""
-    manual = (Path(__file__).parents[1] / "docs" / "bench.md").read_text("utf-8")
+    manual = (Path(__file__).parents[1] / "docs" / "variables.md").read_text("utf-8")
     [example] = re.findall(r"^```py\n(.*?)^```", manual, re.DOTALL | re.MULTILINE)
-    exec(example, names := {"np": np, "rosen": rosen})
-    assert names["best"].loss < 1  # from 3
+    exec(example, names := {"math": math})
+    assert names["best"].loss < 1e-6
 
 
 def test_nested_bounded_and_logarithmic_parameters():
