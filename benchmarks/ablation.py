@@ -75,7 +75,7 @@ PARTS = (
         {"step.sqp.LOSS": math.inf, "step.refine._correction": _nothing},
     ),
     Part("pooled wide probes under noise", "noisy", {"models.choice._is_noisy": lambda _: False}),
-    Part("their width set by the measured bias", "noisy", {"models.wide.fitter.RISES": (30.0, 30.0)}),
+    Part("their width set by the measured bias", "noisy", {"models.wide.width.RISES": (30.0, 30.0)}),
     Part("wide probes on rugged functions", "bbob:20", {"models.choice._find_trend": _nothing}),
     Part("restarts", "bbob:3", options={"restarts": False}),
 )

@@ -60,13 +60,16 @@ def as_json(result: OptimizeResult, task: Task, error: str | None) -> str:
         "constraints": {name: _finite(value) for name, value in constraints.items()},
         "outputs": {name: _plain(value) for name, value in result.get("outputs", {}).items()},
         "maxcv": _finite(result.maxcv),
+        "feasible": result.feasible,
         "nfev": result.nfev,
         "failed": _failed(result),
         "nit": result.nit,
         "seed": result.seed,
     }
-    if result.history.fit:
-        document["stderr"] = _plain(result.stderr)
+    if isinstance(errors := result.get("stderr"), dict):
+        document["stderr"] = {name: _plain(value) for name, value in errors.items()}
+    elif errors is not None:
+        document["stderr"] = _plain(errors)
     return json.dumps(document, allow_nan=False)
 
 
@@ -75,12 +78,11 @@ def as_text(result: OptimizeResult, task: Task) -> str:
     if not math.isfinite(value := _value(result)):
         return lines[0]
     names = {"names": tuple(task.variables.names), "constraint_names": tuple(task.constraint_names) or None}
-    is_feasible = bool(history.feasible[history.best])
-    design = describe(replace(history, **names), result.x, is_feasible)
+    design = describe(replace(history, **names), result.x, result.feasible)
     counts = {"failed": _failed(result), "infeasible": np.count_nonzero(~history.feasible & ~failed(history))}
     notes = ", ".join([*(f"{count} {kind}" for kind, count in counts.items() if count), f"seed {result.seed}"])
     spent = f"after {result.nfev} evaluation{'s' * (result.nfev != 1)} ({notes})"
-    if is_feasible:
+    if result.feasible:
         lines.append(f"best {'cost' if history.fit else 'value'} {value:.10g} {spent}")
     else:
         lines.append(f"no feasible point {spent}; the least infeasible has the value {value:.10g}")
@@ -105,9 +107,7 @@ def _constraint_values(result: OptimizeResult, task: Task) -> dict[str, float]:
     history = result.history
     if not task.constraint_names or history.best is None:
         return {}
-    is_best = np.array_equal(result.x, history.best_x)
-    rows = [history.best] if is_best else np.flatnonzero((history.x == result.x).all(axis=1))
-    values = history.constraints[rows[0]].tolist() if len(rows) else [math.nan] * len(task.constraint_names)
+    values = describe(history, result.x, result.feasible).constraints.values.tolist()
     return dict(zip(task.constraint_names, values, strict=True))
 
 

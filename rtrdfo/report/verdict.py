@@ -104,10 +104,10 @@ def _answer(standing: Standing, design: Design | None) -> str:
     ][:_NAMED]
     more = sum(each.count(State.ABOVE, State.BELOW) for each in (design.constraints, design.outputs)) - len(violated)
     causes = ", ".join(violated) + f", and {more:,} more are violated" * (more > 0)
+    row = int(design.rows[0]) if design.rows.size else history.best
     return (
-        f"Evaluation {history.best + 1:,} is the least infeasible: "
-        f"{causes or f'its violation is {history.maxcv[history.best]:.3g}'}. "
-        f"Its {name} of {value:.6g} is not that of a usable design."
+        f"Evaluation {row + 1:,} is the least infeasible: {causes or f'its violation is {history.maxcv[row]:.3g}'}. "
+        f"Its {name} of {history.fun[row]:.6g} is not that of a usable design."
     )
 
 

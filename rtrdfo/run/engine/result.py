@@ -8,9 +8,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from rtrdfo._types import Array
+from rtrdfo.run.engine.answer import Answer, mean_of, standard_errors
 from rtrdfo.run.engine.ending import judge
 from rtrdfo.run.engine.fit_result import as_fit_result
-from rtrdfo.run.engine.run import Answer, Run
+from rtrdfo.run.engine.run import Run
 from rtrdfo.run.status import Status
 from rtrdfo.search.protocol import Problem
 
@@ -62,6 +63,7 @@ def summarize(run: Run) -> OptimizeResult:
         status=status,
         message=_describe_conflict(run, *run.conflict) if run.conflict else _describe(run, status, answer),
         maxcv=_linear_violation(run.settings.problem, answer.x),
+        feasible=answer.is_feasible,
         seed=run.settings.seed,
         history=run.record.history(),
     )
@@ -69,12 +71,25 @@ def summarize(run: Run) -> OptimizeResult:
         result.params = space.params(answer.x)
     if goal.objective:
         result.outputs = run.outputs_at(answer)
+    if options.noisy and answer.rows and not goal.loss:
+        result.stderr = _standard_errors(run, answer)
     if run.reader.has_limits and not run.conflict:
         result.maxcv = float(np.maximum(result.maxcv, answer.maxcv))
     if run.conflict:
         result.conflicting_rows = [run.settings.row_origins[row] for row in run.conflict[0]]
         result.conflicting_bounds = run.conflict[1]
     return as_fit_result(result, run.residuals_at(answer), run.settings.problem.kinds()[0] > 0) if goal.loss else result
+
+
+def _standard_errors(run: Run, answer: Answer) -> dict[str, object]:
+    """Of the objective, of the constraints, and of each output by its name."""
+    record, layout = run.record, run.record.form.layout
+    fun, constraints, outputs = (
+        standard_errors(record, answer.rows, lambda row, part=part: np.atleast_1d(record.reading(row)[part]))  # type: ignore[misc]
+        for part in range(3)
+    )
+    errors = layout.unpack(outputs) if run.settings.goal.objective else {}
+    return {"fun": float(fun[0])} | ({"constraints": constraints} if constraints.size else {}) | errors
 
 
 def _describe(run: Run, status: Status, answer: Answer) -> str:
@@ -94,7 +109,7 @@ def _describe(run: Run, status: Status, answer: Answer) -> str:
         event += f", and restarts found nothing better within {'maxtime' if run.halt else 'maxfev'}"
     clauses = [event]
     if answer.rows and not answer.is_feasible:
-        clauses.append(f"x is the least infeasible point, where {_describe_violations(run, answer.rows[0])}")
+        clauses.append(f"x is the least infeasible point, where {_describe_violations(run, answer.rows)}")
     clauses.append("" if status is Status.STALLED and stop and stop.detail else advice)
     if status in (Status.MAXFEV, Status.MAXTIME, Status.STALLED, Status.INFEASIBLE):
         clauses.append(_suggest_logarithms(run))
@@ -117,10 +132,11 @@ def _name(run: Run, variable: int) -> str:
     return run.settings.names[variable] if run.settings.names else f"x[{variable}]"
 
 
-def _describe_violations(run: Run, row: int) -> str:
+def _describe_violations(run: Run, rows: list[int]) -> str:
     """The worst first."""
     ranges, record = run.reader.ranges, run.record
-    values, labels = ranges.limited(record.reading(row)), run.reader.labels(run.settings.constraint_names)
+    values = mean_of(rows, lambda row: ranges.limited(record.reading(row)))
+    labels = run.reader.labels(run.settings.constraint_names)
     excess = ranges.violations(values)
     weighted = excess if record.weights is None else np.minimum(excess, 1e150) * record.weights
     violated = np.argsort(-weighted, kind="stable")[: np.count_nonzero(weighted > record.ctol)]

@@ -7,11 +7,12 @@ from collections import deque
 from itertools import islice
 from pathlib import Path
 from time import monotonic
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from rtrdfo._types import Array
+from rtrdfo.run.engine.answer import Answer, find_answer
 from rtrdfo.run.engine.points import LARGE, POINT_MEMORY
 from rtrdfo.run.engine.record import ENTRY, WARM, Best, Plan, Record, Subject, Ticket, Verdict, fingerprint
 from rtrdfo.run.engine.stepper import Stepper
@@ -34,14 +35,6 @@ class Writer(Protocol):
     def save(self, record: Record, out: dict[Ticket, Array | None]) -> None: ...
 
     def close(self) -> None: ...
-
-
-class Answer(NamedTuple):
-    x: Array
-    fun: float  # as it is minimized
-    maxcv: float  # of the nonlinear constraints and the limits
-    rows: list[int]  # the evaluations at x
-    is_feasible: bool = False
 
 
 class Run:
@@ -152,7 +145,8 @@ class Run:
             excess = self.reader.ranges.violation(reading, record.weights) if is_weighed else maxcv
             rank = record.rank(batch, place, fun, maxcv, excess)
         window = record.window
-        if rank or self.is_stored or not is_awaited or window.kept <= row < window.room:
+        is_keyed = self.is_stored or not is_awaited or self.settings.options.noisy  # its repeats must be told apart
+        if rank or is_keyed or window.kept <= row < window.room:
             if x is not None or row >= window.kept:
                 x = self.point((batch, place)) if x is None else x
                 window.keep(row, x)
@@ -161,8 +155,8 @@ class Run:
             if rank and is_awaited and (is_twin := self.stepper.link.is_twin) and is_twin(x, fun):
                 rank = None
             best = Best(rank, row, x.copy()) if rank else best
+            key = key or (fingerprint(x) if is_keyed else 0.0)
             if self.is_stored or not is_awaited:
-                key = key or fingerprint(x)
                 if record.n <= LARGE or not is_awaited:
                     record.archive.put(row, x)
                 else:
@@ -245,22 +239,10 @@ class Run:
 
     def answer(self) -> Answer:
         """The point to report."""
-        record = self.record
-        if record.best is None:
-            return Answer(self.settings.problem.x0 if self.conflict else self.region.start, math.nan, math.nan, [])
-        if self.settings.options.noisy and record.verdict and record.verdict.estimate:
-            x, fun = record.verdict.estimate
-            maxcv, rows = 0.0, []
-            if record.vectors:
-                violations = record.column("maxcv")
-                rows = np.flatnonzero(
-                    (record.column("fingerprint") == fingerprint(x)) & np.isfinite(violations)
-                ).tolist()
-                maxcv = float(violations[rows].mean()) if rows else math.nan
-            if (np.mean([record.excess(row, self.reader.ranges) for row in rows]) if rows else maxcv) <= record.ctol:
-                return Answer(x, float(fun), maxcv, rows, True)
-        entry = record[record.best.row]
-        return Answer(record.best.x, entry.fun, entry.maxcv, [record.best.row], not record.best.rank[0])
+        answer = find_answer(self.record, self.reader.ranges, self.settings.options.noisy)
+        return answer or Answer(
+            self.settings.problem.x0 if self.conflict else self.region.start, math.nan, math.nan, []
+        )
 
     def outputs_at(self, answer: Answer) -> dict[str, object]:
         """The named outputs there, as their mean if the point was evaluated more than once."""

@@ -27,9 +27,10 @@ def drive(
     Ctrl-C returns the result so far. Any other exception passes through, with that result as its `partial_result`.
     """
     width, settings = run.fixed_width, run.settings
-    has_vectors = settings.nonlinear or settings.goal.objective or settings.goal.loss
-    # Hashing every point is the largest cost of a cheap evaluation. Only a journal needs it, and a noisy run's answer.
-    run.is_stored = bool(run.journal or (settings.options.noisy and has_vectors) or settings.options.asynchronous)
+    # Hashing every point is the largest cost of a cheap evaluation. Only a journal needs it, and a noisy fit's answer.
+    run.is_stored = bool(
+        run.journal or (settings.options.noisy and settings.goal.loss) or settings.options.asynchronous
+    )
     run.width = width or 1
     lost = [place for batch, place in run.out if run.started and batch == run.batch and place < run.stepper.size]
     run.waiting.extendleft(sorted(lost, reverse=True))

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rtrdfo._types import Array
+from rtrdfo.run.engine.answer import find_answer
 from rtrdfo.run.engine.ending import judge
 from rtrdfo.run.engine.history import History
 from rtrdfo.run.problem.settings import UNLIMITED
@@ -49,9 +50,10 @@ def read_standing(path: str | os.PathLike[str]) -> Standing:
         record, header, out = decode_tables(store, tables)
     history, verdict = whole_history(record), record.verdict
     maxfev = verdict.maxfev if verdict else record.plans[-1].maxfev if record.plans else UNLIMITED
-    x, is_feasible, estimate = history.best_x, history.best is not None and bool(history.feasible[history.best]), None
-    if header["problem"].get("noisy") and verdict and verdict.estimate and is_feasible:
-        x, estimate = verdict.estimate[0], record.subject.goal.sign * verdict.estimate[1]
+    answer = find_answer(record, record.ranges(), bool(header["problem"].get("noisy")))
+    x, is_feasible = (answer.x, answer.is_feasible) if answer else (None, False)
+    is_estimate = is_feasible and verdict and verdict.estimate and x is verdict.estimate[0]
+    estimate = record.subject.goal.sign * answer.fun if answer and is_estimate else None
     is_spent = bool(np.count_nonzero(~history.warm) >= maxfev)
     modes = (bool(header["problem"].get(name)) for name in ("noisy", "asynchronous"))
     return Standing(

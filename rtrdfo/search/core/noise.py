@@ -1,14 +1,17 @@
 """What is known of the error in the values near the centre, beyond rounding. `measure.noise` finds it out."""
 
+import math
+
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.outputs import OBJECTIVE
+from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE
 
 
 class Noise:
     def __init__(self, outputs: int) -> None:
         self._levels = np.zeros(outputs)
+        self._weights = np.zeros(outputs - 1)
         self._ripple = 0.0
         self._is_random = False
 
@@ -19,8 +22,9 @@ class Noise:
 
     @property
     def measured(self) -> float:
-        """That of the objective."""
-        return float(self._levels[OBJECTIVE])
+        """That of the objective; or if the noise is random, that of the Lagrangian."""
+        own = float(self._levels[OBJECTIVE])
+        return math.hypot(own, *self._weights * self._levels[CONSTRAINTS]) if self._is_random else own
 
     @property
     def level(self) -> float:
@@ -39,6 +43,9 @@ class Noise:
     def blend(self, variances: Array, kept: float = 0.5, fall: float = 1.0) -> None:
         """Take in the variances of repeats. The earlier levels, times `fall`, keep that share of the weight."""
         self._levels = np.sqrt(kept * (fall * self._levels) ** 2 + (1 - kept) * variances)
+
+    def weigh(self, multipliers: Array) -> None:
+        self._weights = multipliers
 
     def pass_over(self, ripple: float) -> None:
         self._ripple = ripple

@@ -30,6 +30,8 @@ class Oracle:
         self.turns: Indices = np.zeros(0, np.intp)
         self.outputs = Outputs()  # known once an evaluation has succeeded
         self.strictness: Array | float = 1.0  # the weight of each violation
+        self.allowance: Array | float = 0.0  # the violation of each constraint that its noise could explain
+        self.reserve = 0  # evaluations that are kept for repeats at the answer
         self.best: Point | None = None  # the least value among points that meet the nonlinear constraints
         self.least, self.greatest = math.inf, -math.inf  # over all points that did not fail
         self.recent: deque[Point] = deque(maxlen=max(2, KEPT_NUMBERS // max(region.n, 30)))
@@ -38,11 +40,13 @@ class Oracle:
 
     @property
     def remaining(self) -> int:
-        return self.link.maxfev - self.nfev
+        return self.link.maxfev - self.nfev - self.reserve
 
     def excess(self, values: Array) -> float:
         """The largest violation, weighted so that `ctol` is its limit."""
-        return float((self.strictness * self.outputs.violations(values)).max()) if self.outputs.constraints else 0.0
+        if not self.outputs.constraints:
+            return 0.0
+        return float((self.strictness * np.maximum(self.outputs.violations(values) - self.allowance, 0.0)).max())
 
     def judge_by_sizes(self, sizes: Array, centre: Point) -> None:
         """From now on a small constraint must hold to `ctol` of its size, and a huge one only to its rounding."""

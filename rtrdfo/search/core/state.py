@@ -10,7 +10,7 @@ from rtrdfo._types import Array
 from rtrdfo.search.core.merit import Merit
 from rtrdfo.search.core.noise import Noise
 from rtrdfo.search.core.oracle import Oracle
-from rtrdfo.search.core.outputs import Point
+from rtrdfo.search.core.outputs import CONSTRAINTS, Outputs, Point
 from rtrdfo.search.core.spare import spare_point
 from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.core.trust_region import FIRST, TrustRegion
@@ -23,6 +23,7 @@ SMALLEST = 1e-4  # units; a variable that ends below this is on its way to zero
 FAR = 100.0  # units from zero, beyond which the spacing of floats adds to the error of a value
 SIZE = 0.03  # units over which a constraint's change counts as its size, where its value is near its limit
 SAME = 1e-6  # of the whole decrease: two descents that end this close in value found one minimum
+BACK_OFF, UNSURE = 2.0, 3.0  # standard errors: by which steps stay inside a noisy limit, and of a violation that counts
 CLEAR = 5.0  # errors by which one value must beat another to be more than luck
 
 
@@ -33,7 +34,7 @@ class State:
         self.interior = Interior(self.region)
         self.noise = Noise(self.outputs.size)
         self.has_checked_units = False  # all of them
-        self._knows_sizes = False
+        self._knows_sizes = self._has_answer = False
         self.is_kinked = False  # the function has shown a kink that held up a descent
         self.first_value = centre.fun if self.link.first_value is None else self.link.first_value
         self.fullness = math.nan  # of the ball that made room for this iteration's probes
@@ -118,6 +119,17 @@ class State:
         """Give the centre better estimates of its values."""
         self._centre = Point(self.centre.z, values, self.centre.residuals if residuals is None else residuals)
 
+    def allow_for(self, errors: Array) -> None:
+        """Take the standard errors of the centre's values. Its inequalities are tightened, so as to hold in truth."""
+        errors = errors[CONSTRAINTS]
+        self.oracle.allowance = UNSURE * errors
+        self.revalue(self.centre.values + Outputs.join(0.0, BACK_OFF * errors * self.outputs.is_inequality))
+
+    def publish(self, estimate: float) -> None:
+        """Make the centre the answer of a noisy run, unless it is infeasible and an earlier one was not."""
+        if self.feasible or not self._has_answer:
+            self.link.estimate, self._has_answer = (self.region.to_user(self.centre.z), estimate), self.feasible
+
     def take_offered(self) -> None:
         """Move to the best of any points that were evaluated elsewhere. One noisy value is no reason to."""
         for point in self.oracle.take_offered() if self.link.offered else ():
@@ -149,6 +161,7 @@ class State:
         length = surrogate.length(step)
         self.trust.update(surrogate, outcome, length, has_moved)
         self._centre = centre = outcome.point
+        self.noise.weigh(self.multipliers)
         self._rounding = norm(surrogate.gradient * centre.z) if np.abs(centre.z).max() > FAR else 0.0
         maxcv = self.outputs.maxcv(centre.values)
         ratio = outcome.ratio if math.isfinite(outcome.ratio) else math.nan

@@ -23,6 +23,7 @@ class Differences(NamedTuple):
     slopes: Array  # with a column for each output
     bends: Array  # second derivatives, in the same columns
     offsets: Array  # how far the probes went
+    is_mirrored: Mask  # whether they went both ways, and both gave a value
 
     @property
     def curvatures(self) -> Array:
@@ -129,7 +130,7 @@ def _differences(
     lone = np.isnan(bends[:, OBJECTIVE])
     slopes[lone] = near[lone]
     slopes[:, OBJECTIVE] -= np.where(lone, curvatures * offsets / 2, 0.0)
-    return Differences(slopes, bends, np.abs(offsets))
+    return Differences(slopes, bends, np.abs(offsets), mirrored & ~lone)
 
 
 def _rises(oracle: Oracle, base: Point, place: Place, choices: Array, count: int) -> Search[tuple[Array, Array]]:

@@ -16,6 +16,7 @@ STATIONS = np.array([0.0, 1.0, 2.3, 3.1, 4.6, 5.2, 6.7, 7.5])
 ASIDE = 300.0  # spacings from the centre to a second line
 RATIO = 4.0  # by which chance can make two measurements of one error differ
 GLANCE = 4  # stations that tell a clean function from the others
+CLOSING, MOST_CLOSING = 0.02, 25  # of the budget, and in all
 REPEATS = 4  # the fewest whose variance is within a factor of three more often than not
 
 
@@ -25,9 +26,13 @@ def measure_noise(state: State) -> Search[None]:
     direction = line_direction(state)
     levels, spacing = yield from _measure_along(state, centre, direction, SPACINGS)
     noise.record(levels)
-    if noise.level and not noise.is_random:
-        (again,) = yield from state.oracle.evaluate([centre.z], again=True)
-        noise.record(noise.levels, abs(again.fun - centre.fun) > 0)
+    if (noise.level or (state.options.noisy and state.outputs.constraints)) and not noise.is_random:
+        for _ in range(REPEATS):
+            if not (again := (yield from state.oracle.evaluate([centre.z], again=True))[0]).failed:
+                noise.record(noise.levels, bool((again.values != centre.values).any()))
+                break
+    if noise.is_random and not noise.levels.any() and (values := (yield from resample(state))) is not None:
+        noise.record(values.std(axis=0, ddof=1))  # the objective is exact, and a constraint is not
     if noise.level and not noise.is_random:
         # A kink, or a variable whose unit is far too long, is rough only near the centre. Error is so everywhere.
         (aside,) = yield from state.oracle.step(centre.z, [min(ASIDE * spacing, 1.0) * direction])
@@ -35,7 +40,7 @@ def measure_noise(state: State) -> Search[None]:
             spacings = [each for each in SPACINGS if each >= spacing]
             noise.record(np.minimum(levels, RATIO * (yield from _measure_along(state, aside, direction, spacings))[0]))
     if noise.is_random:
-        state.link.noise = noise.level
+        state.link.noise = float(noise.levels[OBJECTIVE] or noise.levels.max())
 
 
 def resample(state: State, count: int = REPEATS) -> Search[Array | None]:
@@ -55,8 +60,13 @@ def refresh(state: State) -> Search[None]:
     """Update the centre's values, the noise and the run's answer from repeats."""
     if (values := (yield from resample(state))) is not None:
         state.noise.blend(values.var(axis=0, ddof=1))
-        if state.feasible:
-            state.link.estimate = state.region.to_user(state.centre.z), state.centre.fun
+        state.allow_for(state.noise.levels / np.sqrt(len(values)))
+        state.publish(state.centre.fun)
+
+
+def closing_repeats(state: State) -> int:
+    """How often the answer is evaluated at the end, to give each output a mean and its error."""
+    return min(int(CLOSING * state.link.maxfev), MOST_CLOSING) if state.noise.is_random and state.options.noisy else 0
 
 
 def _measure_along(

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtrdfo._types import Array, Indices
 from rtrdfo.search.core.fitter import Advice, Fitter, hand_over
+from rtrdfo.search.core.outputs import CONSTRAINTS
 from rtrdfo.search.core.state import State
 from rtrdfo.search.measure.differences import Differences
 from rtrdfo.search.measure.gradient import probe_variables, probe_widths
@@ -23,6 +24,7 @@ from rtrdfo.search.protocol import Search
 FIRST_FIT = 0.3  # units by which a fit's first step may move each variable; a whole one throws rates out of their basin
 FEW = 10  # dimensions up to which interpolation needs no more evaluations than gradients do
 DENSE = 200  # variables up to which a full Hessian is cheap
+POOLED = 2000  # and up to which one is worth its cost under random noise
 MANY = 200  # dimensions beyond which a gradient is dear enough to try a sketch first
 PLANES = 15  # gradients that the budget must have left for kinks to be followed
 SAMPLED = 8  # axes
@@ -99,15 +101,18 @@ def _choose(state: State, axes: Indices, near: Differences, guess: float) -> Sea
 
 def _can_smooth(state: State) -> bool:
     region = state.region
-    is_affordable = region.n <= DENSE and state.oracle.remaining > 8 * region.n
-    return is_affordable and region.is_box and not state.outputs.constraints and _has_full_quadratics(state)
+    is_plain = region.n <= DENSE and region.is_box and not state.outputs.constraints
+    suits = region.n <= POOLED if state.noise.is_random else is_plain
+    return suits and state.oracle.remaining > 8 * region.dimension and _has_full_quadratics(state)
 
 
 def _is_noisy(state: State) -> bool:
     """Whether the error of the values is too large for wider differences alone to cope with."""
     fun = state.centre.fun
     matters = state.noise.level > 1e-3 * abs(state.first_value - fun) / state.region.n
-    return matters and (state.noise.is_random or state.noise.level > 1e-5 * abs(fun))
+    if state.noise.is_random:
+        return matters or bool(state.noise.levels[CONSTRAINTS].any())
+    return matters and state.noise.level > 1e-5 * abs(fun)
 
 
 def _find_trend(state: State, axes: Indices, near: Differences) -> Search[float]:

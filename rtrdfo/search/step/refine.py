@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from rtrdfo._types import Array
 from rtrdfo.search.core.outputs import CONSTRAINTS, Point
 from rtrdfo.search.core.state import EPS, State, norm
@@ -16,6 +18,7 @@ RETRIES = 3  # of a fit's step
 KEPT = 0.25  # of its promise: a trial that gains this much is not tried again
 NEARER = 0.5  # of the last shortfall: a retry that leaves more has met something other than a curved valley
 RESTORATIONS = 4
+REFUTING = 4.0  # deviations of the noise
 ROUNDS = 16
 LADDER = 1.5  # between the lengths of steps that are tried side by side
 RACING, RACING_LADDER = 4, 1.2  # an asynchronous run takes the first of so many to come, so each must be near the step
@@ -85,13 +88,22 @@ def _try_in_noise(proposal: Proposal, surrogate: Surrogate, state: State) -> Sea
     """One value cannot confirm so small a gain, and the surrogate rests on many. It wins unless clearly refuted."""
     for t in (1.0, 0.4, 0.1):
         (point,) = yield from state.oracle.step(state.centre.z, [t * proposal.step])
-        point = yield from _restore(point, surrogate, state)
+        point = yield from _restore(_steadied(point, surrogate, state), surrogate, state)
         gain = state.merit(state.centre.values) - state.merit(point.values)
         if gain > -surrogate.least_visible_gain:
             return Outcome(
                 point, gain, (gain + surrogate.least_visible_gain) / (proposal.gain + surrogate.least_visible_gain)
             )
     return Outcome(state.centre, 0.0, -1.0)
+
+
+def _steadied(point: Point, surrogate: Surrogate, state: State) -> Point:
+    """With the surrogate's value for each noisy constraint whose one reading does not refute it."""
+    if not (state.noise.is_random and state.outputs.constraints) or point.failed:
+        return point
+    expected = state.centre.constraints + surrogate.jacobian @ (point.z - state.centre.z)
+    agrees = abs(point.constraints - expected) < REFUTING * state.noise.levels[CONSTRAINTS]
+    return point._replace(values=state.outputs.join(point.fun, np.where(agrees, expected, point.constraints)))
 
 
 def _restore(point: Point, surrogate: Surrogate, state: State) -> Search[Point]:
@@ -102,6 +114,7 @@ def _restore(point: Point, surrogate: Surrogate, state: State) -> Search[Point]:
             break
         step = approach(Subproblem(surrogate, state, point.z), surrogate.jacobian, point.constraints)
         (nearer,) = yield from oracle.step(point.z, [step])
+        nearer = _steadied(nearer, surrogate, state)
         if not oracle.excess(nearer.values) < oracle.excess(point.values):
             break
         point = nearer

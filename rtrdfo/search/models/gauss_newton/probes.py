@@ -79,7 +79,9 @@ class Prober:
                 if not steps.any() or np.median(steps[steps > 0]) < MOST * (len(rows) - 1):
                     break  # rounded values stay equal until the spacing is wide enough
                 errors, change = misfits(rows), np.nanmax(rows, axis=0) - np.nanmin(rows, axis=0)
-                share = np.quantile((errors / change)[steps > 0], MOST) * STATIONS[len(rows) - 1]
+                shares = errors / np.where(steps > 0, change, np.inf) * STATIONS[len(rows) - 1]
+                of_constraints = shares[: state.outputs.constraints * state.options.noisy].max(initial=0.0)
+                share = max(np.quantile(shares[steps > 0], MOST), of_constraints)
                 if share <= max(CLEAN / spacing, 10 * spacing**2):
                     self._narrow(rows[:3], errors, spacing)
                     return
@@ -104,7 +106,8 @@ class Prober:
             constraints, residuals = np.split(centre.vector + total / sound, [state.outputs.constraints])
             state.revalue(state.outputs.join(state.options.loss.cost(residuals), constraints), residuals)
             self._take(state, np.sqrt(np.maximum(squares - total**2 / sound, 0.0) / (sound - 1)), True)
-            state.link.estimate = state.region.to_user(centre.z), state.centre.fun
+            state.allow_for(state.noise.levels / math.sqrt(sound))
+            state.publish(state.centre.fun)
 
     def _narrow(self, rows: Array, errors: Array, spacing: float) -> None:
         """Balance the curvature that three clean stations show against their rounding."""

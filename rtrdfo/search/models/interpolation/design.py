@@ -61,7 +61,7 @@ def _check_units(state: State, points: list[Point]) -> Search[bool]:
     near, far = rises[::2] / first, rises[1::2] / second
     bends = 2 * (near - far) / (first - second)
     slopes = np.where(np.isfinite(bends), near - bends * first / 2, np.where(np.isnan(near), far, near))
-    pairs = Differences(slopes, bends, first[:, 0])
+    pairs = Differences(slopes, bends, first[:, 0], first[:, 0] * second[:, 0] < 0)
     suspects = find_suspects(state, np.arange(len(first)), pairs)
     if state.region.is_box or not suspects.size:
         return (yield from check_units(state, suspects, pairs=pairs))

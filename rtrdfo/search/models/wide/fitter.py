@@ -1,31 +1,37 @@
 """Surrogates for noisy and rugged functions: wide mirrored probes, pooled over iterations.
 
-The probes are conjugate under the model's Hessian and all rise by the same amount, so that flat directions get the
-long probes that they need.
+Flat directions get the long probes that they need. Under nonlinear constraints, the function that is modelled in full
+is the Lagrangian.
 """
 
 import math
 
 import numpy as np
 
+from rtrdfo._matrices import dense
 from rtrdfo._types import Array
 from rtrdfo.search.core.fitter import Advice, Evidence, hand_over
-from rtrdfo.search.core.state import State, norm
+from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Outputs
+from rtrdfo.search.core.state import EPS, State, norm
 from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.measure.differences import Differences, probe_lines
-from rtrdfo.search.measure.noise import measure_noise, resample
+from rtrdfo.search.measure.noise import closing_repeats, measure_noise, resample
 from rtrdfo.search.models.secant.fitter import Secant
 from rtrdfo.search.models.wide.belief import Belief
+from rtrdfo.search.models.wide.frame import lay_frame
+from rtrdfo.search.models.wide.tracks import Tracks
+from rtrdfo.search.models.wide.width import Width
 from rtrdfo.search.protocol import Search
 
-RISE, RISES = 30.0, (3.0, 300.0)  # of a probe at first, and its range, in standard deviations of the noise
-BIAS = 0.15  # the squared error from cubic terms that probes may have, over that from noise
-LONGEST = 1.0  # a probe moves each variable by about this many units at most
+LEAST_FIT = 8  # evaluations; fewer are better spent on repeats
 CHECKED = 4  # directions that are probed again at half the width, to see how rough the function is
 SHRINK = 0.6  # of the spread, after a step that stays within it
 AGREE = 0.3  # wide and narrow slopes that differ by less than this share show that the ripples have ended
+MIRRORED, ONE_SIDED = 0.5, 20.0  # the variance of a slope times the probe's length, over that of a value
 POLISH = 0.3  # of the budget is kept for narrow probes
 BLUR = 2.0  # a step is refuted if it raises the value by this many errors
+BROKEN, WHOLE = 10.0, 0.7  # an idle step proves nothing if it promised so many errors, or had so few of the slopes
+LEAST_RADIUS = 0.1  # of a probe's length, so that steps which luck refuted cannot make every gain look small
 PATIENCE = 40  # iterations under noise with no gain that stands above it
 
 
@@ -34,47 +40,59 @@ class WideProbes:
         """`spread` is how far the first probes move each variable, on a rugged function; else the noise sets it."""
         n = state.region.n
         self._belief, self._spread = Belief(state.centre.z, typical), spread
-        self._fits = self._idle = 0
+        self._fits = self._idle = self._doubtful = 0
+        self._was_whole, self._reach = True, 0.0  # of the last probes
         self._reserve = min(POLISH * state.oracle.remaining, 20 * n)
         self._is_smooth = False
-        self._rise = RISE
+        self._width = Width(state)
         self._ripple = 0.0
         self._level = state.centre.fun
-        self._estimate = state.centre.fun, math.inf  # of the true value at the centre, and its variance
+        self._tracks, self._multipliers = Tracks(state.centre), np.zeros(state.outputs.constraints)
+        state.oracle.reserve = closing_repeats(state)
 
     def fit(self, state: State) -> Search[Surrogate]:
+        belief, tracks = self._belief, self._tracks
         if state.noise.is_random:
             yield from self._update_estimate(state)
         elif state.noise.measured and abs(state.centre.fun) < abs(self._level) / 30:
             yield from measure_noise(state)
             self._level = state.centre.fun
-        frame = self._frame(state)
+        belief.gradient = belief.gradient + (state.multipliers - self._multipliers) @ tracks.jacobian
+        self._multipliers = state.multipliers
+        is_turned = bool(self._fits or self._spread)
+        frame = lay_frame(state, belief.hessian, self._choose_rise(state), self._width.longest, is_turned)
         count = int(np.clip((state.oracle.remaining - 4) // 2, 1, len(frame)))
         lengths = np.linalg.norm(frame, axis=1)
-        expected = np.einsum("ij,jk,ik->i", frame, self._belief.hessian, frame, optimize=True) / lengths**2
-        units = frame / lengths[:, None]
-        found = yield from probe_lines(state, state.centre, units.__getitem__, lengths[:count], True, expected[:count])
+        expected = np.einsum("ij,jk,ik->i", frame, belief.hessian, frame, optimize=True) / lengths**2
+        units = np.concatenate([frame / lengths[:, None], dense(state.region.hull.rows)])[: state.region.n]
+        each = yield from probe_lines(state, state.centre, units.__getitem__, lengths[:count], True, expected[:count])
+        weights = Outputs.join(1.0, self._multipliers)
+        found = each._replace(slopes=each.slopes @ weights[:, None], bends=each.bends @ weights[:, None])
         if self._spread:
             yield from self._check(state, units, found)
-        bias = (
-            (yield from self._measure_bias(state, units, found)) if state.noise.measured and not self._spread else 0.0
-        )
+        bias = 0.0 if self._spread else (yield from self._width.measure_bias(state, units, each, weights))
         state.noise.pass_over(self._ripple)
-        error = max(state.error, 1e-150)
-        self._belief.rescale(units, found, expected[:count], error)
-        sound = np.isfinite(found.gradient)
-        variances = (np.where(np.isfinite(found.curvatures), 0.5, 10.0) + bias) * (error / found.offsets) ** 2
-        self._belief.pool(state.centre.z, units[:count][sound], found.gradient[sound], variances[sound])
-        self._fits += 1
-        return Surrogate(self._belief.gradient[None], self._belief.hessian / 2, least_visible_gain=BLUR * error)
+        error = max(state.error, EPS * float(np.max(expected * lengths**2)), 1e-150)
+        belief.rescale(units, found, expected[:count], error)
+        sound, shares = np.isfinite(found.gradient), np.where(found.is_mirrored, MIRRORED, ONE_SIDED)
+        variances = (shares + bias) * (error / found.offsets) ** 2
+        belief.pool(state.centre.z, units[:count][sound], found.gradient[sound], variances[sound])
+        tracks.pool_slopes(units, each, shares, state.noise.levels[CONSTRAINTS])
+        self._fits, self._was_whole = self._fits + 1, int(sound.sum()) > WHOLE * len(frame)
+        self._reach = float(np.median(lengths))
+        slopes = np.concatenate([self._gradient[None], tracks.jacobian])
+        return Surrogate(slopes, belief.hessian / 2, least_visible_gain=BLUR * error)
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         n = state.region.n
         self._idle = 0 if min(outcome.gain, proposal.gain) > state.error else self._idle + 1
+        is_doubtful = proposal.gain > BROKEN * max(state.error, state.negligible) or not self._was_whole
+        self._doubtful = self._idle and self._doubtful + is_doubtful
+        self._width.note_step(max(norm(proposal.step), state.resolution))
         if state.noise.is_random:
-            value, variance = self._estimate
-            self._estimate = value - proposal.gain, variance + proposal.gain**2
-            state.link.estimate = state.region.to_user(state.centre.z), self._estimate[0]
+            self._tracks.move(state.centre.z, self._gradient, self._belief.hessian)
+            if not state.outputs.constraints:
+                state.publish(float(self._tracks.values[OBJECTIVE]))
         if self._spread:
             if norm(state.centre.z - self._belief.z) < self._spread * math.sqrt(n):
                 self._spread *= SHRINK
@@ -85,48 +103,46 @@ class WideProbes:
                     if state.oracle.best and not state.rival:
                         state.adopt(state.oracle.best)
                     return hand_over(Secant(state, float(np.trace(self._belief.hessian)) / n), state)
-        elif not state.noise.measured:
+        elif not (state.noise.measured or state.noise.is_random):
             return hand_over(Secant(state, float(np.trace(self._belief.hessian)) / n), state)
         elif self._idle > (PATIENCE if state.noise.is_random else 3):
-            return Evidence.GAIN_WITHIN_ERROR
-        yield from ()
-        return Advice(self)
+            if not state.noise.is_random:
+                return Evidence.GAIN_WITHIN_ERROR
+            yield from self._update_estimate(state, is_last=True)
+            return Evidence.GAIN_NOT_DELIVERED if 2 * self._doubtful > self._idle else Evidence.GAIN_WITHIN_ERROR
+        return Advice(self, LEAST_RADIUS * self._reach * state.noise.is_random)
 
-    def _update_estimate(self, state: State) -> Search[None]:
-        if (values := (yield from resample(state, 2 + state.region.n // 10))) is not None:
-            mean, noise = state.centre.fun, state.noise
+    @property
+    def _gradient(self) -> Array:
+        """Of the objective, where the last probes were made."""
+        return self._belief.gradient - self._multipliers @ self._tracks.jacobian
+
+    def _update_estimate(self, state: State, is_last: bool = False) -> Search[None]:
+        oracle, noise, tracks = state.oracle, state.noise, self._tracks
+        count = (2 + state.region.n // 10) * (1 + bool(noise.levels[CONSTRAINTS].any()))
+        if is_last or oracle.remaining < count + LEAST_FIT:
+            count = max(oracle.reserve + (0 if is_last else oracle.remaining), count)
+        if (values := (yield from resample(state, count))) is not None:
+            mean = state.centre.fun
             # Where the value has hardly changed, so has the noise, be it additive or relative.
-            if abs(mean - self._level) < 0.3 * abs(mean) + 3 * noise.measured:
+            if abs(mean - self._level) < 0.3 * abs(mean) + 3 * noise.levels[OBJECTIVE]:
                 noise.blend(values.var(axis=0, ddof=1), kept=0.7)
             else:
                 noise.blend(
                     values.var(axis=0, ddof=1), kept=0.2, fall=min(1.0, abs(mean / (self._level or mean or 1.0)))
                 )
             self._level = mean
-            self._blend_estimate(mean, noise.measured**2 / len(values))
+            tracks.pool_values(state.centre.values, noise.levels**2 / len(values))
+            state.revalue(Outputs.join(mean, tracks.values[CONSTRAINTS]))
+            state.allow_for(np.sqrt(tracks.variances))
+            state.publish(float(tracks.values[OBJECTIVE]))
 
-    def _blend_estimate(self, mean: float, variance: float) -> None:
-        """Weigh the mean of fresh values against what the earlier ones and the steps since then suggest."""
-        value, doubt = self._estimate
-        doubt = max(doubt, (mean - value) ** 2 - 4 * variance)
-        trust = doubt / (doubt + variance) if 0 < doubt < math.inf else 1.0
-        self._estimate = value + trust * (mean - value), trust * variance
-
-    def _frame(self, state: State) -> Array:
-        """One probe for each variable. Those near a bound are probed alone, since they can go only one way."""
-        region, z, n = state.region, state.centre.z, state.region.n
-        values = np.maximum(np.linalg.eigvalsh(self._belief.hessian), 1e-300)
-        rise = max(self._rise * state.noise.measured, self._spread**2 * n * math.exp(np.log(values).mean()) / 2)
-        longest = LONGEST * math.sqrt(n) * max(1.0, 0.1 * float(np.abs(z - region.origin).max()))
-        frame = np.diag(np.minimum(np.sqrt(2 * rise / self._belief.hessian.diagonal()), longest))
-        room = np.minimum(z - region.lower, region.upper - z)
-        inner = np.flatnonzero(room > 0.3 * frame.diagonal() / math.sqrt(n))
-        if inner.size > 1 and (self._fits or self._spread):
-            values, vectors = np.linalg.eigh(self._belief.hessian[np.ix_(inner, inner)])
-            block = (vectors * np.minimum(np.sqrt(2 * rise / np.maximum(values, 1e-300)), longest)).T
-            block = np.linalg.qr(state.rng.standard_normal(block.shape))[0] @ block
-            frame[np.ix_(inner, inner)] = np.clip(block, -room[inner], room[inner])
-        return frame
+    def _choose_rise(self, state: State) -> float:
+        hessian = self._belief.hessian
+        if not self._spread:
+            return self._width.rise(state, hessian, self._tracks.jacobian if self._fits else None)
+        values = np.maximum(np.linalg.eigvalsh(hessian), 1e-300)
+        return self._spread**2 * state.region.n * math.exp(np.log(values).mean()) / 2
 
     def _check(self, state: State, units: Array, found: Differences) -> Search[None]:
         """Probe a few directions at half the width and very narrowly, to measure the ripples and to see them end."""
@@ -143,19 +159,3 @@ class WideProbes:
         if math.isfinite(ripple):
             self._ripple = math.sqrt(ripple * self._ripple * SHRINK) if self._ripple else ripple
         self._is_smooth = np.nanmean((narrow.gradient - slopes) ** 2) < AGREE**2 * np.nanmean(found.slopes**2)
-
-    def _measure_bias(self, state: State, units: Array, found: Differences) -> Search[float]:
-        """The squared error that cubic terms put in a probe, over the noise's. It sets the next probes' width."""
-        chosen = np.flatnonzero(np.isfinite(found.curvatures))[: 2 + len(units) // 20]
-        if not chosen.size:
-            return 0.0
-        offsets = found.offsets[chosen]
-        double = yield from probe_lines(state, state.centre, units[chosen].__getitem__, 2 * offsets, True)
-        # The error of a slope grows as the square of the width. Noise alone gives this difference a variance of 5/8.
-        differences = (double.gradient - found.gradient[chosen]) * offsets / state.noise.measured
-        differences = differences[np.isfinite(differences) & (double.offsets > 1.5 * offsets)]
-        if not differences.size:
-            return 0.0
-        bias = max(float(np.mean(differences**2)) - 5 / 8, 0.0) / 9
-        self._rise = float(np.clip(self._rise * (2 * BIAS / (bias + BIAS)) ** 0.2, *RISES))
-        return bias
