@@ -10,7 +10,7 @@ from rtrdfo.external.printed import read_number
 from rtrdfo.external.text import Names, without_unit
 
 Column = int | str  # counted from 1, or its heading
-_COMMENT = ("#", "%", "!", "//")
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|!|//)")  # but not a spreadsheet's error
 _RULE = re.compile(r"[\s|+=_-]*")  # also a blank line
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?")
 _UNIT = re.compile(r"\s+(?=[(\[])")  # the space in `time (s)` parts no columns
@@ -55,7 +55,7 @@ def read_columns(log: Log, columns: list[Column], is_alone: bool = False) -> tup
 def _blocks(text: str) -> Iterator[Block]:
     block = Block([], [])
     for number, line in enumerate(text.split("\n"), 1):
-        is_comment = line.lstrip().startswith(_COMMENT)
+        is_comment = bool(_COMMENT.match(line))
         if _RULE.fullmatch(line) or (is_comment and block.rows and not block.above):
             continue
         cells = [] if is_comment else _cells(line)

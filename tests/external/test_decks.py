@@ -108,6 +108,7 @@ def test_an_output_is_read(read, entry, text, expected):
         (r"pattern = 'P=(\S+)'", "P=1,5", "decimal comma"),
         ('column = "amps"', TABLE, "out.log, line 3, has no column 'amps'"),
         ("column = 2", TABLE.replace("3.0", "***"), r"out.log, line 4: '\*\*\*' is not a number"),
+        ("column = 1", "a,b,c\n#DIV/0!,1,2\n3,4,5", "out.log, line 2: '#DIV/0!' is not a number"),
         ("column = 2", TABLE.replace("  7.0", ""), "out.log, line 5: the row has 1 cells"),
     ],
 )
