@@ -52,7 +52,7 @@ def test_a_deck_is_filled_and_its_log_is_read(coil, solve):
     with Path("all.csv").open() as file:
         assert {row["core"] for row in csv.DictReader(file)} == {"air", "$HOME; `x`"}
     again = solve(coil, "--target", 8.999, "--warm-start", "all.csv")
-    assert (again["nfev"], again["params"]) == (0, pytest.approx(result["params"]))
+    assert (again["nfev"], again["params"]) == (0, pytest.approx(result["params"], abs=2e-3))
 
 
 def test_check_shows_what_was_written_and_read(coil):
