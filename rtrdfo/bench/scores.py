@@ -54,16 +54,16 @@ class Contest:
         reached = (count for count, value in run.trace if value <= goal and not run.noisy)
         return max(1, next(reached, run.evaluations))
 
-    def score(self, solver: str) -> float:
-        """The percentage of cells met, a cell being a tolerance and a share of the budget."""
+    def score(self, *solvers: str) -> float:
+        """The percentage of cells that any of them met, a cell being a tolerance and a share of the budget."""
         tolerances, shares = (NOISY_TOLERANCES, (1.0,)) if self.facts.noisy else (TOLERANCES, CHECKPOINTS)
-        costs = [self.cost(solver, tolerance) for tolerance in tolerances]
+        costs = [min(self.cost(solver, tolerance) for solver in solvers) for tolerance in tolerances]
         met = [cost <= max(1, share * self.facts.budget) for cost in costs for share in shares]
         return 100 * sum(met) / len(met)
 
 
 class Estimate(NamedTuple):
-    """A mean over seeds, and the half-width of its confidence interval, which is NaN with one seed."""
+    """A mean, and the half-width of its confidence interval, which is NaN with one seed."""
 
     mean: float
     margin: float
@@ -112,19 +112,32 @@ class Standings:
     def runs(self, solver: str) -> list[Run]:
         return [contest.runs[solver] for contest in self.contests]
 
+    @property
+    def peers(self) -> list[str]:
+        """The solvers that are neither the first nor a variant of it, the best first."""
+        others = (solver for solver in self.solvers if not solver.startswith(self.solvers[0]))
+        return sorted(others, key=lambda solver: -self.score(solver).mean)
+
     def score(self, solver: str) -> Estimate:
-        return self._across_seeds([contest.score(solver) for contest in self.contests])
+        return self._estimate([contest.score(solver) for contest in self.contests])
 
-    def duel(self, solver: str, rival: str) -> Duel:
-        leads = [contest.score(solver) - contest.score(rival) for contest in self.contests]
+    def duel(self, solver: str, *rivals: str) -> Duel:
+        """Against several rivals, a cell counts for them if any met it."""
+        leads = [contest.score(solver) - contest.score(*rivals) for contest in self.contests]
         wins, losses = sum(lead > 0 for lead in leads), sum(lead < 0 for lead in leads)
-        return Duel(wins, len(leads) - wins - losses, losses, self._across_seeds(leads))
+        return Duel(wins, len(leads) - wins - losses, losses, self._estimate(leads))
 
-    def _across_seeds(self, values: Sequence[float]) -> Estimate:
-        """Student's interval over the seeds' means of one value for each contest."""
-        seeds = np.array([contest.seed for contest in self.contests])
-        means = np.array([np.asarray(values)[seeds == seed].mean() for seed in self.seeds])
-        if means.size < 2:
-            return Estimate(float(means[0]) if means.size else math.nan, math.nan)
-        error = means.std(ddof=1) / math.sqrt(means.size)
-        return Estimate(float(means.mean()), float(stdtrit(means.size - 1, (1 + CONFIDENCE) / 2) * error))
+    def _estimate(self, values: Sequence[float]) -> Estimate:
+        """The mean over cases of one value for each contest. The cases are given, so only their seeds are a sample."""
+        groups: dict[str, list[float]] = defaultdict(list)
+        for contest, value in zip(self.contests, values, strict=True):
+            groups[contest.case].append(value)
+        if not groups:
+            return Estimate(math.nan, math.nan)
+        mean = float(np.mean([np.mean(group) for group in groups.values()]))
+        counts = np.array([len(group) for group in groups.values()])
+        if not (freedom := int(counts.sum() - counts.size)):
+            return Estimate(mean, math.nan)
+        variance = sum(len(group) * np.var(group) for group in groups.values()) / freedom
+        error = math.sqrt(variance * np.sum(1 / counts)) / counts.size
+        return Estimate(mean, float(stdtrit(freedom, (1 + CONFIDENCE) / 2) * error))

@@ -2,6 +2,7 @@
 
 import statistics
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from rtrdfo.bench.scores import Standings
@@ -41,6 +42,30 @@ def duel_table(standings: Standings) -> Table:
         for rival, duel in duels.items()
     ]
     return Table([f"{subject} against", "wins", "ties", "losses", "lead in score", "verdict"], rows)
+
+
+def verdict_table(suites: Sequence[Standings]) -> Table:
+    """On each suite, the first solver against the best of its peers, and against all of them taken together."""
+    rows = []
+    for standings in suites:
+        if standings.contests and (peers := standings.peers):
+            subject = standings.solvers[0]
+            best, together = standings.duel(subject, peers[0]), standings.duel(subject, *peers)
+            scores = (f"{standings.score(solver).mean:.0f} ({solver})" for solver in (subject, peers[0]))
+            leads = (f"{duel.lead:+.0f}, {duel.verdict}" for duel in (best, together))
+            rows.append([standings.suite, *scores, *leads, f"{best.wins}–{best.ties}–{best.losses}"])
+    return Table(["suite", "score", "best peer", "lead over it", "over all peers together", "wins–ties–losses"], rows)
+
+
+def headline(suites: Sequence[Standings]) -> str:
+    """One sentence on those verdicts, or none if nothing was compared."""
+    compared = [each for each in suites if each.contests and each.peers]
+    if not compared:
+        return ""
+    subject = compared[0].solvers[0]
+    verdicts = Counter(each.duel(subject, each.peers[0]).verdict for each in compared if subject == each.solvers[0])
+    parts = (f"{verdict} on {verdicts[verdict]}" for verdict in ("ahead", "behind", "not clear") if verdicts[verdict])
+    return f"{subject} against the best peer of each suite: {', '.join(parts)} of {verdicts.total()}"
 
 
 def describe(standings: Standings) -> str:

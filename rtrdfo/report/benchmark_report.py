@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from rtrdfo.bench.results import Results
 from rtrdfo.bench.scores import CONFIDENCE, NOISY_TOLERANCES, TOLERANCES, Standings
-from rtrdfo.bench.tables import describe, duel_table, score_table
+from rtrdfo.bench.tables import describe, duel_table, headline, score_table, verdict_table
 from rtrdfo.report import benchmark_plots as plots
 from rtrdfo.report.figures import panels
 from rtrdfo.report.page import Page
@@ -25,7 +25,7 @@ _SCORE = (
     "start to the least value that any solver reached. The score is the percentage of 16 cells in which it did: "
     "τ = 1e-1, 1e-3, 1e-5 and 1e-7, by 10, 25, 50 and 100% of the budget. A noisy run is judged once, by the true "
     "value of the point that it returned, at τ = 1e-1 to 1e-4. A win is a case and seed with more cells than the other "
-    f"solver. ± is the {CONFIDENCE:.0%} interval across seeds."
+    f"solver. ± is the {CONFIDENCE:.0%} interval on these cases, from how the seeds of each differ."
 )
 
 
@@ -33,6 +33,9 @@ def write_benchmark_report(results: Results, folder: Path, formats: Sequence[str
     """Writes the page, its figures, runs.csv and scores.csv, and returns the path of the page."""
     page = Page("Benchmark report", folder, formats)
     suites = [Standings(results, suite) for suite in results.suites]
+    if opening := headline(suites):
+        page.verdict(opening, "open", [])
+        page.table(*verdict_table(suites))
     page.paragraph(_SCORE if suites else "No run has ended yet.")
     if any(standings.contests for standings in suites):
         page.figure("scores", score_figure(results), "The score on each suite.")

@@ -9,7 +9,7 @@ from scipy import stats
 
 from rtrdfo.bench import Results, load
 from rtrdfo.bench.scores import Contest, Standings
-from rtrdfo.bench.tables import describe, duel_table, score_table
+from rtrdfo.bench.tables import describe, duel_table, headline, score_table
 
 RESULTS = load(Path(__file__).parent / "data" / "format1.jsonl")
 TOY = Standings(RESULTS, "toy")
@@ -37,13 +37,20 @@ def test_an_answer_worse_than_the_start_solves_nothing():
     assert contest.score("rtrdfo") == 0
 
 
-def test_intervals_are_students_across_seeds():
-    leads = [100 / 16 * (6 - 12) / 2, 100 / 16 * 4]
-    low, high = stats.ttest_1samp(leads, 0).confidence_interval(0.95)
+def test_intervals_are_students_from_the_seeds_of_each_case():
+    # The bowl has leads of 6 and 4 cells, so a variance of 2, and the ring has one of -12.
+    mean, error = 100 / 16 * (5 - 12) / 2, 100 / 16 * math.sqrt(2 / 2 + 2) / 2
+    low, high = stats.t.interval(0.95, 1, mean, error)
     duel = TOY.duel("rtrdfo", "SLSQP")
     assert duel[:3] == (2, 0, 1)
     assert duel.lead == pytest.approx(((low + high) / 2, (high - low) / 2))
     assert duel.verdict == "not clear"
+
+
+def test_peers_together_have_each_cell_that_any_of_them_meets():
+    bowl, _, ring = TOY.contests
+    assert [each.score("rtrdfo", "SLSQP") * 0.16 for each in (bowl, ring)] == pytest.approx([10, 12])
+    assert headline([TOY]) == "rtrdfo against the best peer of each suite: not clear on 1 of 1"
 
 
 def test_one_seed_gives_no_interval_and_no_verdict():
