@@ -18,6 +18,7 @@ from rtrdfo.search.space.lattice import Lattice
 from rtrdfo.search.space.region import Region
 from rtrdfo.search.space.section import Section
 from rtrdfo.search.start import begin
+from rtrdfo.search.step.landing import Landings
 from rtrdfo.search.step.propose import solve_projected
 from rtrdfo.search.step.refine import refine
 from rtrdfo.search.step.walls import Walls
@@ -47,7 +48,7 @@ def search_reals(region: Region, options: Options, link: Link, rng: np.random.Ge
 
 
 def descend(state: State) -> Search[Stop]:
-    walls, kinks, examiner = Walls(), KinkWatch(), Examiner(state)
+    walls, landings, kinks, examiner = Walls(), Landings(), KinkWatch(), Examiner(state)
     advice: Advice | Stop = yield from survey(state)
     while isinstance(advice, Advice):
         state.trust.keep_between(advice.least_radius, advice.most_radius)
@@ -60,6 +61,7 @@ def descend(state: State) -> Search[Stop]:
         outcome = yield from refine(proposal, surrogate, state)
         state.conclude(surrogate, proposal, outcome)
         yield from walls.watch(state, outcome.failure)
+        yield from landings.watch(state, surrogate.jacobian, proposal)
         if stop := reason_to_abandon(state):
             return stop
         if (

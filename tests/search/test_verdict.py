@@ -166,7 +166,7 @@ def test_a_variable_that_does_nothing_is_probed_over_many_decades(record):
 
 
 def test_a_budget_too_small_to_check_each_variable_proves_nothing():
-    result = minimize(lambda x: (x.sum() - 1) ** 2, np.zeros(2000), maxfev=1000, seed=0)
+    result = minimize(lambda x: (np.cos(np.arange(2000)) @ x - 1) ** 2, np.zeros(2000), maxfev=1000, seed=0)
     assert (result.status, result.fun < 1e-12) == (Status.STALLED, True)
     assert "raise maxfev" in result.message
 

@@ -1,7 +1,6 @@
 """The one gate through which every point passes on its way to being evaluated."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from rtrdfo._types import Array, Indices
 from rtrdfo.membership import PointIndex
 from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Outputs, Point
+from rtrdfo.search.core.recent import Recent
 from rtrdfo.search.protocol import Batch, Link, Options, Search, Values
 from rtrdfo.search.space.region import Region
 
@@ -34,7 +34,7 @@ class Oracle:
         self.reserve = 0  # evaluations that are kept for repeats at the answer
         self.best: Point | None = None  # the least value among points that meet the nonlinear constraints
         self.least, self.greatest = math.inf, -math.inf  # over all points that did not fail
-        self.recent: deque[Point] = deque(maxlen=max(2, KEPT_NUMBERS // max(region.n, 30)))
+        self.recent = Recent(max(2, KEPT_NUMBERS // max(region.n, 30)))
         self._index = PointIndex(max(region.n, 1), keep_points=False, seed=0)
         self._known: dict[int, Array] = {}
 
@@ -98,7 +98,7 @@ class Oracle:
             for number, z, row, is_late in zip(new, fresh, rows, self.late.tolist(), strict=True):
                 if not is_late or enough is None or (enough and self.late.all()):
                     self._known[number] = row
-                    self.recent.append(self.outputs.point(z, row))
+                    self.recent.add(self.outputs.point(z, row))
         known = {i: self.outputs.point(points[i], self._known[k]) for i, k in enumerate(numbers) if k in self._known}
         while self.outputs.residuals * len(self._known) > KEPT_RESIDUALS:
             del self._known[next(iter(self._known))]
@@ -115,7 +115,7 @@ class Oracle:
     def forget(self, points: Sequence[Point]) -> None:
         """Keep these points out of later fits."""
         kept = (point for point in self.recent if all(point.z is not other.z for other in points))
-        self.recent = deque(kept, self.recent.maxlen)
+        self.recent = Recent(self.recent.most, kept)
 
     def take_offered(self) -> list[Point]:
         """Record the points that were evaluated elsewhere since the last call, and return those that did not fail."""
@@ -124,8 +124,8 @@ class Oracle:
             z = self.region.to_search(x)
             self._known[self._index.add(z)] = row = self.receive(sent, lambda _, z=z: z)[0]  # type: ignore[misc]
             points.append(self.outputs.point(z, row))
+            self.recent.add(points[-1])
         self.link.offered.clear()
-        self.recent.extend(points)
         return [point for point in points if not point.failed]
 
     def settle(self, value: float | None) -> None:
@@ -136,7 +136,7 @@ class Oracle:
         """Carry what is remembered over to the same set in other units."""
         factors, self.region = self.region.unit / region.unit, region
         points = [point.scaled(factors) for point in self.recent]
-        self.recent = deque(points, self.recent.maxlen)
+        self.recent = Recent(self.recent.most, points)
         self._index = PointIndex(self.region.n, keep_points=False, seed=0)
         self._known = {self._index.add(point.z): np.append(point.values, point.residuals) for point in points}
         self.best = self.best and self.best.scaled(factors)
@@ -144,6 +144,8 @@ class Oracle:
     def receive(self, sent: Values, locate: Callable[[int], Array]) -> Array:
         self.outputs, rows = Outputs.read(sent)
         fun = rows[:, OBJECTIVE]
+        if rows.size == 1 and self.best and self.best.fun <= fun[0] <= self.greatest:
+            return rows  # the usual case of a small problem, in which there is nothing to note
         sound = np.isfinite(fun) & (np.abs(rows[:, CONSTRAINTS]) < HUGE).all(axis=1)
         if not (fun < CLIFF * max(-self.least, self.greatest)).all():
             sound &= fun < self._ceiling(fun[sound])

@@ -16,6 +16,7 @@ from rtrdfo.search.models.bundle.fitter import Bundle
 from rtrdfo.search.models.gauss_newton.fitter import GaussNewton
 from rtrdfo.search.models.interpolation.design import lay_design
 from rtrdfo.search.models.interpolation.fitter import Interpolation
+from rtrdfo.search.models.secant.coarse import lie_on_a_curve
 from rtrdfo.search.models.secant.fitter import Secant
 from rtrdfo.search.models.sketch.fitter import Sketch
 from rtrdfo.search.models.wide.fitter import WideProbes
@@ -94,15 +95,16 @@ def _choose(state: State, axes: Indices, near: Differences, guess: float) -> Sea
         if not state.noise.level and (trend := (yield from _find_trend(state, axes, near))):
             return WideProbes(state, trend, SPREAD)
     uneven = bool(sizes.max() > UNEVEN * sizes.min())
-    if region.dimension > MANY or oracle.remaining < 2 * region.dimension:
+    is_dear = region.dimension > MANY or oracle.remaining < 2 * region.dimension
+    width = float(probe_widths(state, typical, False).max())
+    if is_dear and (state.noise.is_random or not (yield from lie_on_a_curve(state, axes, near.gradient, width))):
         return Sketch(state, typical, uneven)
     return Secant(state, typical, uneven)
 
 
 def _can_smooth(state: State) -> bool:
     region = state.region
-    is_plain = region.n <= DENSE and region.is_box and not state.outputs.constraints
-    suits = region.n <= POOLED if state.noise.is_random else is_plain
+    suits = region.n <= (POOLED if state.noise.is_random else DENSE)
     return suits and state.oracle.remaining > 8 * region.dimension and _has_full_quadratics(state)
 
 

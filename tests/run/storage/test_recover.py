@@ -100,7 +100,7 @@ def test_format_1(tmp_path):
 
 def test_random_damage_gives_true_rows_or_a_message(tmp_path):
     path, rng, recovered = tmp_path / "run.db", np.random.default_rng(0), 0
-    minimize(rosenbrock, np.zeros(40), seed=0, maxfev=70, checkpoint=path)
+    minimize(rosenbrock, np.cos(np.arange(40)), seed=0, maxfev=70, checkpoint=path)
     content = np.fromfile(path, np.uint8)
     for _ in range(60):
         spoiled = content.copy()

@@ -97,29 +97,31 @@ class Interpolation:
         z, values = state.centre.z, state.centre.values
         self._slopes = self._slopes + self._hessians @ (z - self._z)
         self._z, k = z, state.region.dimension
-        points = [point for point in list(state.oracle.recent)[-40 * k - 40 :] if point.z is not z and not point.failed]
+        places, known = state.oracle.recent.last(40 * k + 40)
         self._covariance = None
-        if not points:
+        if not len(places):
             return
-        steps = np.array([point.z for point in points]) - z
+        steps = places - z
         scaled = steps @ self._stretch
         squares = np.einsum("ij,ij->i", scaled, scaled)
-        near = np.argsort(squares)[np.count_nonzero(squares == 0) :][: POINTS * k + 4]
+        near = squares.argsort()[squares.size - np.count_nonzero(squares) :][: POINTS * k + 4]
         if not near.size:
             return
-        unit = np.sqrt(squares[near[min(2 * k, near.size) - 1]])
+        unit = math.sqrt(squares[near[min(2 * k, near.size) - 1]])
         steps, scaled, squares = steps[near], scaled[near] / unit, squares[near] / unit**2
-        rises = np.array([points[i].values for i in near]) - values
+        rises = known[near] - values
         misses = rises - steps @ self._slopes.T - np.einsum("kij,ij->ik", steps @ self._hessians, steps) / 2
         gram = scaled @ scaled.T
         kernel = gram * (LINEAR + gram * (1 + gram * (CUBIC + QUARTIC * gram)))
         variances = NUGGET * (squares**3 + squares**5) + 1e-14 * kernel.diagonal()
-        if (typical := np.median(np.abs(rises[:, OBJECTIVE]) / squares)) > 0:
+        if (typical := _median(np.abs(rises[:, OBJECTIVE]) / squares)) > 0:
             # A short step off a face rises far more steeply than those along it, and is no outlier for that.
-            usual = typical * squares + SLOPED * norm(self._slopes[OBJECTIVE]) * np.linalg.norm(steps, axis=1)
+            usual = typical * squares + SLOPED * norm(self._slopes[OBJECTIVE]) * np.sqrt(
+                np.einsum("ij,ij->i", steps, steps)
+            )
             variances = variances + kernel.diagonal() * (rises[:, OBJECTIVE] / (OUTLIER * usual)) ** 4
         # Without the error of the values, two points that differ by rounding alone would dictate the slope.
-        change = float(np.median(np.abs(misses[:, OBJECTIVE]) / squares))
+        change = _median(np.abs(misses[:, OBJECTIVE]) / squares)
         variances += LINEAR * (1e-14 * norm(z) / unit) ** 2 + (min(state.error / change, 1e3) ** 2 if change else 0.0)
         kernel.flat[:: near.size + 1] += variances
         _, solution, failed = lapack.dposv(kernel, np.concatenate([misses, scaled], axis=1))
@@ -138,9 +140,9 @@ class Interpolation:
         if failed or not 0 < sizes.max() < np.inf:
             return
         sizes = np.log(np.maximum(sizes / sizes.max(), METRIC_FLOOR))
-        self._stretch = vectors * np.exp(METRIC_POWER * (sizes - sizes.mean()))
+        self._stretch = vectors * np.exp(METRIC_POWER * (sizes - sizes.sum() / sizes.size))
         diagonal = np.log(vectors**2 @ np.exp(sizes))
-        self._metric = np.exp(-RADIUS_POWER * (diagonal - diagonal.mean()))
+        self._metric = np.exp(-RADIUS_POWER * (diagonal - diagonal.sum() / diagonal.size))
 
     def _find_doubts(self, state: State, count: int) -> list[Array]:
         """Feasible points at the radius, in the directions along which the slope is poorly known."""
@@ -167,3 +169,9 @@ class Interpolation:
             if (end - z) @ spread @ (end - z) > 0.1 * limit:
                 doubts.append(end)
         return doubts
+
+
+def _median(values: Array) -> float:
+    """NumPy's takes ten times as long on so few."""
+    values.sort()
+    return float(values[values.size // 2] + values[(values.size - 1) // 2]) / 2

@@ -12,8 +12,8 @@ from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.measure.gradient import probe_widths
 from rtrdfo.search.measure.noise import measure_noise, refresh
 from rtrdfo.search.measure.stationarity import is_stationary
+from rtrdfo.search.models.secant.coarse import Coarse
 from rtrdfo.search.models.secant.curvature import Curvature
-from rtrdfo.search.models.secant.interim import probe_in_parts
 from rtrdfo.search.protocol import Search
 
 RESERVE = 0.03  # of the last evaluations go to the step, not to probes
@@ -36,6 +36,7 @@ class Secant:
         self._last: tuple[Array, Surrogate] | None = None  # a centre and its surrogate
         self._age = np.full(n, REST)  # iterations since each slope was measured
         self._gradients = 0
+        self._coarse, self._has_guessed = Coarse(), False
         self._suspects = self._faint = np.empty(0, np.intp)
         self._reuse = False
         self._setbacks = 0
@@ -69,7 +70,7 @@ class Secant:
             self._setbacks = 0
             return Advice(self)
         self._setbacks += 1
-        if self._age.any():  # some slopes were only predicted
+        if self._age.any() or self._has_guessed:  # some slopes were only predicted
             self._age[:] = REST
             return Advice(self)
         if is_stationary(state, surrogate.slopes):
@@ -116,8 +117,11 @@ class Secant:
             widths = np.maximum(widths, 1e-4)
 
         z, slopes = state.centre.z, self._predict(state)
-        axes, complete = self._choose(state, slopes[OBJECTIVE], two_sided)
-        found, base = yield from probe_in_parts(state, axes, widths, two_sided, diagonal, self.curvature)
+        is_whole = two_sided or self._setbacks > 0 or not self._coarse.may_serve(state)
+        axes, complete = self._choose(state, slopes[OBJECTIVE], two_sided, is_whole)
+        found, base, self._has_guessed = yield from self._coarse.probe(
+            state, axes, widths, two_sided, diagonal, is_whole
+        )
         if self._gradients < 2 and not (state.rival or state.has_checked_units or state.noise.is_random):
             self._suspects = self._find_outliers(axes, found.gradient)
         self._gradients += 1
@@ -160,7 +164,7 @@ class Secant:
             slopes[OBJECTIVE] += state.region.hull.tangent(2 * (surrogate.Q @ (state.centre.z - z)))
         return slopes
 
-    def _choose(self, state: State, gradient: Array, two_sided: bool) -> tuple[Indices, bool]:
+    def _choose(self, state: State, gradient: Array, two_sided: bool, is_whole: bool) -> tuple[Indices, bool]:
         """The variables to probe, and whether the slopes of the dependent ones are to be derived from theirs."""
         region, z = state.region, state.centre.z
         wanted = np.ones(region.n, bool)
@@ -173,7 +177,7 @@ class Secant:
             wanted[region.hull.dependent] = not complete
         axes, left = np.flatnonzero(wanted), state.oracle.remaining
         affordable = int((left - 2 - min(RESERVE * left, 40)) / (1 + two_sided))
-        if 0 < affordable < axes.size:
+        if 0 < affordable < axes.size and (is_whole or not (self._has_guessed or self._last is None)):
             return np.sort(state.rng.permutation(axes)[:affordable]), False
         return axes, complete
 

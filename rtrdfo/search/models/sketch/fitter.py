@@ -19,6 +19,7 @@ from rtrdfo.search.models.sketch.rank import Watch, has_high_rank
 from rtrdfo.search.models.sketch.span import Span
 from rtrdfo.search.protocol import Search
 
+BRIEF = 0.2  # of a gradient's cost: a sketch that is outgrown so soon is undone
 FIRST, FEWEST = 8, 3  # fresh directions in an iteration
 WHOLE = 64  # a sketch that wants this many gives way to whole gradients, if the budget has room for one
 # The slope of a fresh direction over that of a kept one, from which their mixture is kept, and their number doubled.
@@ -36,6 +37,7 @@ class Sketch:
         self._first: tuple[Buckets, Array] | None = None  # the first directions and their slopes, to be probed again
         self._is_outgrown = False
         self._setbacks = 0
+        self._start, self._since = state.centre, state.oracle.nfev
 
     def fit(self, state: State) -> Search[Surrogate]:
         span, kept = self._span, len(self._span)
@@ -70,6 +72,9 @@ class Sketch:
         self._setbacks = 0 if outcome.gain > state.negligible or state.noise.is_random else self._setbacks + 1
         wants_more = self._is_outgrown or self._fresh >= min(WHOLE, region.dimension) or self._setbacks > 1
         if wants_more and state.oracle.remaining > 1.1 * region.dimension:
+            if self._is_outgrown and state.oracle.nfev - self._since < BRIEF * region.dimension:
+                # A step along random directions is far longer than it need be, and flat directions keep the excess.
+                state.resume(self._start, state.radius)
             return hand_over(Secant(state, self._typical, self._uneven), state)
         if self._setbacks == 2:
             yield from measure_noise(state)
