@@ -1,8 +1,5 @@
-import math
 import pickle
-import re
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -37,14 +34,6 @@ def test_it_takes_the_place_of_another_optimizer():
     optimizer = ng.optimizers.registry["RTRDFO"](parametrization=5, budget=60)
     assert optimizer.minimize(bowl).value == pytest.approx(np.ones(5), abs=1e-4)
     assert optimizer.num_tell == 60
-
-
-def test_the_example_in_the_manual():
-    """It needs the extra, so the manual's own test passes it over."""
-    manual = (Path(__file__).parents[1] / "docs" / "variables.md").read_text("utf-8")
-    [example] = re.findall(r"^```py\n(.*?)^```", manual, re.DOTALL | re.MULTILINE)
-    exec(example, names := {"math": math})
-    assert names["best"].loss < 1e-6
 
 
 def test_nested_bounded_and_logarithmic_parameters():

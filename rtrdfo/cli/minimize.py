@@ -57,7 +57,7 @@ def minimize(
     scheduler: Annotated[str | None, _flag(RUNNING, "Run on this Dask scheduler's workers.", metavar="ADDRESS")] = None,
     asynchronous: Annotated[bool | None, _flag(RUNNING, "Whether a free worker gets a point at once.")] = None,
     timeout: Annotated[float | None, _flag(RUNNING, "Seconds after which an evaluation is ended, and fails.")] = None,
-    checkpoint: Annotated[Path | None, _flag(RUNNING, "A journal to record to, and to resume if it exists.")] = None,
+    checkpoint: Annotated[Path | None, _flag(RUNNING, "A file to record to, and to resume if it exists.")] = None,
     history: Annotated[Path | None, _flag(RUNNING, "Write every evaluation to this CSV file.")] = None,
     json: Annotated[bool, _flag(RUNNING, "Print the result as JSON, and nothing else on stdout.", "--json")] = False,
     progress: Annotated[bool, _flag(RUNNING, "Whether to show progress on stderr; on by default.")] = True,

@@ -96,7 +96,7 @@ def minimize(
         asynchronous: Give a free worker a point at once. The run then depends on the order in which values arrive.
         timeout: Seconds after which one evaluation is ended and counts as failed. It needs a number as `workers`.
         vectorized: Whether `fun` and the nonlinear constraints take many points at once, as rows.
-        checkpoint: The path of a journal that records each value. An existing one is resumed.
+        checkpoint: The path of a file that records each value. An existing one is resumed.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `success`, `status`, `message`, `maxcv`, `seed` and
