@@ -77,7 +77,7 @@ PARTS = (
     Part(
         "curvature of nonlinear constraints",
         "spheres",
-        {"step.sqp.LOSS": math.inf, "step.refine._correction": _nothing},
+        {"step.refine._correction": _nothing},
     ),
     Part("pooled wide probes under noise", "noisy", {"models.choice._is_noisy": lambda _: False}),
     Part("their width set by the measured bias", "noisy", {"models.wide.width.RISES": (30.0, 30.0)}),

@@ -41,7 +41,7 @@ SAMPLES = (
     Sample("smooth100", 2, ("NGOpt", "CMA-ES", "L-BFGS-B")),
     Sample("smooth1000", 2, ("NGOpt", "L-BFGS-B")),
     Sample("hidden", 3, ("NgIohTuned", "CMA-ES")),
-    Sample("noisy", 2, ("NgIohTuned", "CMA-ES")),
+    Sample("noisy", 4, ("NgIohTuned", "CMA-ES")),
     Sample("linear32", 2, ("COBYQA", "SLSQP")),
     Sample("linear200", 2, ("SLSQP",)),
     Sample("fit-dense", 3, ("TRF", "DFO-LS")),
@@ -49,16 +49,16 @@ SAMPLES = (
     Sample("tuning", 3, ("NGOpt", "TPE")),
     Sample("bbob", 2, ("NGOpt", "CMA-ES", "L-BFGS-B", "COBYQA")),
     Sample("bbob-largescale", 2, ("NGOpt", "CMA-ES", "L-BFGS-B")),
-    Sample("cutest-unconstrained", 2, ("L-BFGS-B", "COBYQA")),
+    Sample("cutest-unconstrained", 4, ("L-BFGS-B", "COBYQA")),
     Sample("cutest-bounded", 2, ("L-BFGS-B", "COBYQA")),
     Sample("cutest-constrained", 2, ("COBYQA", "COBYLA", "SLSQP")),
-    Sample("nevergrad", 2, ("NGOpt", "CMA-ES", "L-BFGS-B")),
+    Sample("nevergrad", 4, ("NGOpt", "CMA-ES", "L-BFGS-B")),
 )
 
 
 NOTE = f"""\
-The [score](compare.md#the-score) is the percentage of Moré–Wild cells met. Every case of a suite is run with two or
-three seeds, and paired with the peer's run on the same case and seed. ± is the 95% interval of the lead on these
+The [score](compare.md#the-score) is the percentage of Moré–Wild cells met. Every case of a suite is run with two to
+four seeds, and paired with the peer's run on the same case and seed. ± is the 95% interval of the lead on these
 cases, and says nothing of others. The best peer is chosen afterwards, among those run on a suite. Together, they have
 each cell that any of them meets. A solver may use {LIMITS.overhead:g} s of CPU time in a run."""
 

@@ -21,7 +21,6 @@ class Surrogate:
     slopes: Array  # a row for each output
     Q: Matrix  # half the Hessian of the Lagrangian, or None for a linear model
     metric: Array | None = None  # the trust region is |s / metric| <= radius
-    bends: Callable[[Array], Array] | None = None  # the constraints' second-order terms along a step, if known
     basis: Array | None = None  # orthonormal rows that span all that was probed; Q is then in their coordinates
     directions: Sequence[Array] = ()  # other promising steps, for refinement
     weights: Array = field(default_factory=lambda: np.ones(1))  # of the norm in which they are compared
@@ -37,7 +36,7 @@ class Surrogate:
         if not multipliers.size:
             return cls(slopes, hessians[OBJECTIVE] / 2)
         hessian = hessians[OBJECTIVE] + np.tensordot(multipliers, hessians[CONSTRAINTS], 1)
-        return cls(slopes, hessian / 2, bends=lambda step: hessians[CONSTRAINTS] @ step @ step / 2)
+        return cls(slopes, hessian / 2)
 
     @classmethod
     def from_fit(cls, fit: Linearization, of_constraints: Jacobian, suspects: Indices | None = None) -> Surrogate:

@@ -15,7 +15,6 @@ from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 REPAIR_SHARE = 0.8  # of the radius, for nearing constraints that are out of reach; the rest serves the objective
 FLOOR = 1e-3  # the least penalty, over the objective's slope
 FUNNEL = 0.3  # of its length: a step may end this far from the constraints, or as far as it began, and no farther
-LOSS = 0.5  # of the gain: a step that would lose more to the constraints' curvature is corrected for it
 
 
 def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State) -> Proposal:
@@ -45,13 +44,8 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
         return subproblem.lift(again) if math.isfinite(again.value) else step
 
     gain, slope = merit.penalty * repair - rise, float(change[OBJECTIVE]) - merit.penalty * repair
-    if surrogate.bends:
-        bends = surrogate.bends(step)
-        loss = merit.violation(values + change + state.outputs.join(0.0, bends)) - merit.violation(values + change)
-        if merit.penalty * loss > LOSS * gain:
-            step = correct(bends)
     bound = answer.value - answer.lower_bound
-    return Proposal(step, gain, slope, answer.dim, answer.fullness, bound, None if surrogate.bends else correct)
+    return Proposal(step, gain, slope, answer.dim, answer.fullness, bound, correct)
 
 
 def approach(subproblem: Subproblem, jacobian: Array, values: Array) -> Array:
