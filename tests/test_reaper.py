@@ -5,7 +5,7 @@ import select
 import signal
 import subprocess
 import sys
-from itertools import chain
+from itertools import accumulate
 from types import SimpleNamespace
 
 import pytest
@@ -24,7 +24,7 @@ def read(pipe):
 
 def test_after_a_timeout_a_launcher_gets_the_grace_though_its_shell_is_gone(tmp_path, monkeypatch):
     monkeypatch.setattr(_reaper, "GRACE_SECONDS", 60)
-    times = chain([0], iter((tmp_path / "up").exists, None))  # the timeout passes once the launcher is up
+    times = accumulate(iter((tmp_path / "up").exists, None))  # time stands still until the launcher is up
     monkeypatch.setattr("rtrdfo.external.process.time", SimpleNamespace(monotonic=times.__next__))
     (tmp_path / "launcher").write_text("trap 'sleep 0.2; echo clean; exit' TERM\nsleep 600 &\n: > up\nwait\n")
     launcher = Launcher()
