@@ -27,7 +27,7 @@ def drive(
     Ctrl-C returns the result so far. Any other exception passes through, with that result as its `partial_result`.
     """
     width, settings = run.fixed_width, run.settings
-    # Hashing every point is the largest cost of a cheap evaluation. Only a journal needs it, and a noisy fit's answer.
+    # Storing every point is the largest cost of a cheap evaluation. A noisy fit needs the residuals of its repeats.
     run.is_stored = bool(
         run.journal or (settings.options.noisy and settings.goal.loss) or settings.options.asynchronous
     )

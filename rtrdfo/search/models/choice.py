@@ -96,8 +96,7 @@ def _choose(state: State, axes: Indices, near: Differences, guess: float) -> Sea
             return WideProbes(state, trend, SPREAD)
     uneven = bool(sizes.max() > UNEVEN * sizes.min())
     is_dear = region.dimension > MANY or oracle.remaining < 2 * region.dimension
-    width = float(probe_widths(state, typical, False).max())
-    if is_dear and (state.noise.is_random or not (yield from lie_on_a_curve(state, axes, near.gradient, width))):
+    if is_dear and (state.noise.is_random or not (yield from lie_on_a_curve(state, axes, near.gradient, typical))):
         return Sketch(state, typical, uneven)
     return Secant(state, typical, uneven)
 

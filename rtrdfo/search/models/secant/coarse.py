@@ -12,7 +12,7 @@ from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.search.core.outputs import Point
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.measure.differences import Differences
-from rtrdfo.search.measure.gradient import probe_variables
+from rtrdfo.search.measure.gradient import probe_variables, probe_widths
 from rtrdfo.search.protocol import Search
 
 FEWEST = 24  # variables; fewer leave too little to save
@@ -23,13 +23,14 @@ CLOSE = 0.2  # of the slopes' size: a grid that the one before it foretells so w
 ROUGH, ROUGH_FROM = 0.8, 16  # a grid of so many new points that it foretells this badly shows that there is no curve
 
 
-def lie_on_a_curve(state: State, axes: Indices, slopes: Array, width: float) -> Search[bool]:
-    """Whether a few variables near these have much the same slopes."""
+def lie_on_a_curve(state: State, axes: Indices, slopes: Array, typical: float) -> Search[bool]:
+    """Whether a few variables near these have much the same slopes. `typical` is the curvature along an axis."""
     region, axes, slopes = state.region, axes[:WITNESSES], slopes[:WITNESSES]
     if not region.is_box:
         return False
     others = axes + np.where(axes < region.n // 2, 1, -1) * max(region.n // 200, 1)
-    found, _ = yield from probe_variables(state, others, np.full(others.size, width), False)
+    widths = np.full(others.size, probe_widths(state, typical, False).max())
+    found, _ = yield from probe_variables(state, others, widths, False)
     return norm(found.gradient * region.unit[axes] / region.unit[others] - slopes) < CLOSE * norm(slopes)
 
 
@@ -55,7 +56,7 @@ class Coarse:
         if not is_open.any():
             self._may_serve = is_many and _miss(axes, found.slopes, units) < CLOSE
         elif np.count_nonzero(known := np.isfinite(found.gradient)) > 1:
-            found.slopes[is_open] = (CubicSpline(axes[known], (found.slopes / units)[known])(axes) * units)[is_open]
+            found.slopes[is_open] = _interpolated(axes, found.slopes, units, known, is_open)
         return found, base, bool(is_open.any())
 
 
@@ -66,7 +67,7 @@ def _refine(
     size, is_open = axes.size, np.ones(axes.size, bool)
     slopes, bends = np.full((2, size, state.outputs.size), np.nan)
     found, intervals = Differences(slopes, bends, np.zeros(size), ~is_open), max(INTERVALS, state.link.width // 2)
-    while is_open.any():
+    while True:
         intervals = 2 * intervals if 4 * intervals < size else size - 1
         grid = np.linspace(0, size - 1, intervals + 1).round().astype(np.intp)
         new = axes[places := grid[is_open[grid]]]
@@ -74,19 +75,24 @@ def _refine(
             break
         found.put(places, (yield from probe_variables(state, new, widths[new], two_sided, diagonal[new]))[0])
         is_open[places] = False
-        if (miss := _miss(axes[grid], slopes[grid], state.region.unit[axes[grid], None])) < CLOSE:
+        if not is_open.any() or (miss := _miss(axes[grid], slopes[grid], state.region.unit[axes[grid], None])) < CLOSE:
             break
         if not miss < ROUGH and new.size >= ROUGH_FROM and state.oracle.remaining > size + STEP:
             intervals = size
     return found, is_open
 
 
+def _interpolated(axes: Indices, slopes: Array, units: Array, known: Mask | slice, wanted: Mask | slice) -> Array:
+    """The curve is that of the user's own slopes, since units may jump between neighbours."""
+    return CubicSpline(axes[known], (slopes / units)[known])(axes[wanted]) * units[wanted]
+
+
 def _miss(axes: Indices, slopes: Array, units: Array) -> float:
     """By how much every other slope misses the spline through the rest, over their size, in the worst output."""
-    if not (np.isfinite(slopes).all()):
+    if not np.isfinite(slopes).all():
         return math.inf
     inner = slice(1, -1, 2)
-    foretold = CubicSpline(axes[::2], (slopes / units)[::2])(axes[inner]) * units[inner]
+    foretold = _interpolated(axes, slopes, units, slice(None, None, 2), inner)
     misses, sizes = np.linalg.norm(foretold - slopes[inner], axis=0), np.linalg.norm(slopes, axis=0) / math.sqrt(2)
     # A constraint with no slope on the grid may depend on the variables between.
     return float(np.max(misses / sizes)) if sizes.all() else math.inf
