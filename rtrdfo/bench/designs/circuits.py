@@ -27,7 +27,13 @@ def run_ngspice(deck: str, params: Params, wanted: Iterable[str]) -> Outputs | N
 
 def circuit(deck: str, space: dict[str, Real], objective: str, limits: Limits) -> Design:
     """The design of a deck that prints the objective and every limited output."""
-    return Design(lambda params: run_ngspice(deck, params, [objective, *limits]), space, objective, limits)
+
+    def simulate(params: Params) -> Outputs | None:
+        outputs = run_ngspice(deck, params, [objective, *limits])
+        # A circuit that has not started, such as a reference that its load pulls down, can seem to consume nothing.
+        return outputs if outputs and outputs[objective] > 0 else None
+
+    return Design(simulate, space, objective, limits)
 
 
 def measured(stem: str, vector: str, places: Iterable[float], analysis: str = "ac") -> str:
