@@ -2,6 +2,7 @@
 
 from rtrdfo.bench.designs import airfoils, antennas, circuits, frame, grids, reactor, water
 from rtrdfo.bench.designs.design import Design, Recipe
+from rtrdfo.bench.designs.held_out import HELD_OUT
 
 __all__ = ["DESIGNS", "HELD_OUT", "Design", "Recipe"]
 
@@ -17,4 +18,3 @@ DESIGNS = {
     "reactor": Recipe(reactor.tubular_reactor),
     "frame": Recipe(frame.steel_frame),
 }
-HELD_OUT: dict[str, Recipe] = {}
