@@ -25,5 +25,5 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile -e '.[bench,dask,dev]'
+	$(BIN)/python -m pip install --quiet --no-compile -e '.[bench,dask,designs,dev]'
 	touch $@

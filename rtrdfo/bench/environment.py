@@ -8,7 +8,10 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-_PACKAGES = ("rtrdfo", "numpy", "scipy", "nevergrad", "cma", "coco-experiment", "optiprofiler")
+_PACKAGES = (
+    *("rtrdfo", "numpy", "scipy", "nevergrad", "cma", "coco-experiment", "optiprofiler"),
+    *("epyt", "neuralfoil", "pypower"),
+)
 
 
 def describe_environment() -> dict[str, Any]:

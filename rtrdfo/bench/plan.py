@@ -29,6 +29,8 @@ def make_plan(
     """Without solvers or seeds, each suite has its own. Seed by seed, so that half a benchmark is still balanced."""
     suites = _find_suites(suite_names)
     cases = _select(suites, patterns)
+    for suite in suites:
+        _require_programs(suite, cases[suite.name])
     chosen = {solver.name: solver for solver in map(find_solver, solver_names)}
     solvers = {suite.name: list(chosen.values()) or _installed_defaults(suite) for suite in suites}
     count = sum(len(cases[suite.name]) * (seeds or suite.seeds) * len(solvers[suite.name]) for suite in suites)
@@ -44,6 +46,12 @@ def make_plan(
     defaults = () if chosen else dict.fromkeys(peer for suite in suites for peer in suite.peers)
     missing = [peer for peer in defaults if not is_installed(SOLVERS[peer].modules)]
     return Plan(sorted(jobs, key=lambda job: job.seed), missing)
+
+
+def _require_programs(suite: Suite, cases: Sequence[str]) -> None:
+    remedies = dict.fromkeys(recipe.remedy for case, recipe in suite.recipes.items() if case in cases)
+    if missing := [remedy for remedy in remedies if remedy]:
+        raise ImportError(f"suite {suite.name} needs {'; and '.join(missing)}. Or choose other cases with --case")
 
 
 def _installed_defaults(suite: Suite) -> list[Solver]:

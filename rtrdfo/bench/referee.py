@@ -12,6 +12,8 @@ from scipy.optimize import NonlinearConstraint
 
 from rtrdfo._types import Array
 from rtrdfo.bench.case import Case, cost_of
+from rtrdfo.bench.design_case import DesignCase
+from rtrdfo.bench.designs.design import Outputs
 from rtrdfo.bench.results import CHECKPOINTS, Status
 from rtrdfo.run.internal import as_value
 
@@ -59,6 +61,8 @@ class Referee:
         case.x0 = case.x0.copy()
         case.fun = partial(self._off_the_clock, self._evaluate)
         case.residuals = case.residuals and partial(self._off_the_clock, self._evaluate_residuals)
+        if isinstance(case, DesignCase):
+            case.outputs = partial(self._off_the_clock, self._evaluate_outputs)
         case.constraints = [
             NonlinearConstraint(partial(self._off_the_clock, limit.fun), limit.lb, limit.ub)
             if isinstance(limit, NonlinearConstraint)
@@ -89,6 +93,13 @@ class Referee:
         self._check_budget()
         self._count(x, cost_of(residuals := np.asarray(self._case.residuals(x.copy()), float)))
         return residuals
+
+    def _evaluate_outputs(self, x: Array) -> Outputs:
+        assert isinstance(self._case, DesignCase)
+        self._check_budget()
+        outputs = self._case.outputs(x)
+        self._count(x, outputs[self._case.design.objective])
+        return outputs
 
     def _check_budget(self) -> None:
         if self._evaluations >= self._case.budget:

@@ -64,6 +64,7 @@ def _context(jobs: Sequence[Job]) -> Any:
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
     modules = {module for job in jobs for module in (*job.suite.modules, *job.solver.modules)}
+    modules |= {recipe.package for job in jobs if (recipe := job.suite.recipes.get(job.case)) and recipe.package}
     # Each run imports the main script again, which is quick if the server already has what that imports.
     own = [name for name in sys.modules if name.partition(".")[0] == "rtrdfo" and not name.endswith("__main__")]
     context.set_forkserver_preload([*own, *sorted(modules)])

@@ -14,6 +14,10 @@ from rtrdfo.bench.results import CHECKPOINTS, Results, Run
 
 TOLERANCES = (1e-1, 1e-3, 1e-5, 1e-7)
 NOISY_TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4)  # noise hides anything finer
+# A design is judged by the share of the least value by which it exceeds it. The way down from an infeasible start
+# says little, and the outputs have too few digits for finer tolerances.
+DESIGN_TOLERANCES = (1e-1, 3e-2, 1e-2, 1e-3)
+DESIGN_SUITES = ("designs", "designs-held-out")
 CONFIDENCE = 0.95
 
 _ROUNDING = 1e-14  # values this close, relative to their size, are the same value
@@ -32,6 +36,16 @@ class Contest:
         """Any of the runs, for what they share: the size, the budget, the start."""
         return next(iter(self.runs.values()))
 
+    @property
+    def is_design(self) -> bool:
+        return self.facts.suite in DESIGN_SUITES
+
+    @property
+    def tolerances(self) -> tuple[float, ...]:
+        if self.is_design:
+            return DESIGN_TOLERANCES
+        return NOISY_TOLERANCES if self.facts.noisy else TOLERANCES
+
     @cached_property
     def least(self) -> float:
         """Under noise an answer can be worse than the start, and is then nothing to be measured against."""
@@ -48,7 +62,8 @@ class Contest:
         if math.isinf(self.least):
             return math.inf
         run = self.runs[solver]
-        goal = self.least + max(tolerance * self.span, _ROUNDING * abs(self.least))
+        scale = abs(self.least) if self.is_design else self.span
+        goal = self.least + max(tolerance * scale, _ROUNDING * abs(self.least))
         if run.final > goal:
             return math.inf
         reached = (count for count, value in run.trace if value <= goal and not run.noisy)
@@ -56,8 +71,8 @@ class Contest:
 
     def score(self, *solvers: str) -> float:
         """The percentage of cells that any of them met, a cell being a tolerance and a share of the budget."""
-        tolerances, shares = (NOISY_TOLERANCES, (1.0,)) if self.facts.noisy else (TOLERANCES, CHECKPOINTS)
-        costs = [min(self.cost(solver, tolerance) for solver in solvers) for tolerance in tolerances]
+        shares = (1.0,) if self.facts.noisy else CHECKPOINTS
+        costs = [min(self.cost(solver, tolerance) for solver in solvers) for tolerance in self.tolerances]
         met = [cost <= max(1, share * self.facts.budget) for cost in costs for share in shares]
         return 100 * sum(met) / len(met)
 

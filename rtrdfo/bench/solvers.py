@@ -11,6 +11,7 @@ from scipy import optimize
 import rtrdfo
 from rtrdfo._types import Array
 from rtrdfo.bench.case import FEASIBLE, Case
+from rtrdfo.bench.design_case import DesignCase, UnitBoxCase
 from rtrdfo.bench.extra import require
 from rtrdfo.run.internal import Space
 
@@ -18,6 +19,13 @@ from rtrdfo.run.internal import Space
 _CMA_FULL_SIZE = 300
 # SciPy's own limits and tolerances are set out of the way, so that a run ends at the budget or at full accuracy.
 _NO_LIMIT = 10**8
+# On a design, the first radius is a tenth of the box, and the difference step is wide enough for rounded outputs.
+# Since a repeated point costs nothing there, only a limit on its iterations ends an SLSQP that stands still.
+_UNIT_BOX_OPTIONS: dict[str, dict[str, float]] = {
+    "COBYQA": {"initial_tr_radius": 0.1},
+    "COBYLA": {"rhobeg": 0.1},
+    "SLSQP": {"eps": 1e-3, "maxiter": 10**4},
+}
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,14 @@ class Solver:
     modules: tuple[str, ...] = ()  # what it imports from the `bench` extra
     takes_constraints: bool = True  # beyond bounds, which all take
     needs_residuals: bool = False
+    takes_outputs: bool = False  # named ones, with limits
+
+    def run(self, case: Case, seed: int) -> Array:
+        """Calls `solve`, with a design prepared in the unit box unless the solver takes it as it is stated."""
+        if isinstance(case, DesignCase) and not self.takes_outputs:
+            prepared = UnitBoxCase(case)
+            return prepared.stated_point(self.solve(prepared, seed))
+        return self.solve(case, seed)
 
 
 def find_solver(name: str) -> Solver:
@@ -55,7 +71,15 @@ def _rtrdfo(case: Case, seed: int, **variant: Any) -> Array:
     return rtrdfo.minimize(case.fun, case.x0, maxfev=case.budget, seed=seed, **options).x
 
 
+def _rtrdfo_on_design(case: DesignCase, seed: int) -> Array:
+    design = case.design
+    options: dict[str, Any] = {"objective": design.objective, "limits": design.limits, "maxfev": case.budget}
+    return rtrdfo.minimize(lambda params: case.outputs(case.space.vector(params)), design.space, seed=seed, **options).x
+
+
 def _rtrdfo_as_given(case: Case, seed: int) -> Array:
+    if isinstance(case, DesignCase):
+        return _rtrdfo_on_design(case, seed)
     if (space := case.space) is not None:
         return rtrdfo.minimize(lambda params: case.fun(space.vector(params)), space, maxfev=case.budget, seed=seed).x
     if case.residuals is None:
@@ -80,7 +104,12 @@ def _dfols(case: Case, seed: int) -> Array:
 
 
 def _scipy(case: Case, seed: int, *, method: str, **options: float) -> Array:
-    limits = {"bounds": case.bounds, "constraints": case.constraints}
+    limits: dict[str, Any] = {"bounds": case.bounds, "constraints": case.constraints}
+    if isinstance(case, UnitBoxCase):
+        options |= _UNIT_BOX_OPTIONS.get(method, {})
+        if method == "SLSQP":
+            # To convert a NonlinearConstraint, SciPy would spend n evaluations on a Jacobian that it does not use.
+            limits["constraints"] = {"type": "ineq", "fun": lambda x: -case.constraints[0].fun(x)}
     return optimize.minimize(case.fun, case.x0, method=method, options=options, **limits).x
 
 
@@ -208,7 +237,7 @@ def _from_scipy(method: str, summary: str, **options: Any) -> Solver:
 
 
 _ALL = (
-    Solver("rtrdfo", "with its default options", _rtrdfo_as_given),
+    Solver("rtrdfo", "with its default options", _rtrdfo_as_given, takes_outputs=True),
     Solver("rtrdfo-plain", "minimize alone, with the case's structure hidden", _rtrdfo),
     Solver("rtrdfo-linear", 'with model="linear"', partial(_rtrdfo, model="linear")),
     Solver("rtrdfo-blind", "with guided=False: a purely random projection", partial(_rtrdfo, guided=False)),

@@ -1,7 +1,7 @@
 """The suites. `SUITES[name].cases` maps the name of each case to a function that builds it for a seed (1, 2, ...)."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import cycle, product
 from typing import NamedTuple, TypeAlias, get_args
@@ -9,6 +9,8 @@ from typing import NamedTuple, TypeAlias, get_args
 from rtrdfo._sizes import MOST_VARIABLES
 from rtrdfo.bench import families, fits, mixed, public
 from rtrdfo.bench.case import Case
+from rtrdfo.bench.design_case import DesignCase
+from rtrdfo.bench.designs import DESIGNS, HELD_OUT, Recipe
 from rtrdfo.bench.extra import require
 from rtrdfo.bench.functions import CLASSICS, LEAST_SIZE
 
@@ -35,6 +37,7 @@ class Suite:
     modules: tuple[str, ...] = ()  # what the cases need from the `bench` extra
     seeds: int = 5
     digest: str = ""  # of the file that defines the cases, if they are a user's
+    recipes: Mapping[str, Recipe] = field(default_factory=dict)  # of the cases that are designs
 
 
 class Family(NamedTuple):
@@ -162,6 +165,12 @@ def _cutest_suite(kind: str, limits: str, names: Iterable[str]) -> Suite:
     return Suite(f"cutest-{kind}", summary, _cutest(names), default_peers(12, kind == "constrained"), _S2MPJ)
 
 
+def _design_suite(name: str, summary: str, recipes: Mapping[str, Recipe]) -> Suite:
+    cases: Cases = {case: partial(DesignCase, recipe) for case, recipe in recipes.items()}
+    summary = f"{summary}; 30n evaluations, at most 600; needs ngspice, nec2c and the designs extra"
+    return Suite(name, summary, cases, ("COBYQA", "COBYLA", "SLSQP"), recipes=recipes)
+
+
 def _quick() -> Suite:
     cases: Cases = {
         f"{name}-{n}": partial(families.smooth, name, n, "rotated", 20 * n)
@@ -244,6 +253,8 @@ _ALL = (
         _MIXED_PEERS,
         ("sklearn",),
     ),
+    _design_suite("designs", "engineering designs on real programs", DESIGNS),
+    _design_suite("designs-held-out", "more such designs, kept for a final check", HELD_OUT),
     _sized("bbob", "bbob", 10),
     _sized("bbob-largescale", "bbob-largescale", 80),
     _cutest_suite("unconstrained", "without constraints", public.CUTEST_UNCONSTRAINED),

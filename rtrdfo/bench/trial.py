@@ -156,7 +156,7 @@ def _referee_run(job: Job, time_limit: float, pipe: Connection) -> _Ending:
     if job.solver.needs_residuals and not case.residuals:
         return _Ending("unsupported", "it needs residuals", math.inf)
     try:
-        answer = job.solver.solve(referee.watched_case(), job.seed)
+        answer = job.solver.run(referee.watched_case(), job.seed)
     except Whistle as whistle:
         return _Ending(whistle.status, f"over {time_limit:g} s of CPU time" if whistle.status == "timeout" else "")
     finally:

@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from rtrdfo.bench.results import Results
-from rtrdfo.bench.scores import CONFIDENCE, NOISY_TOLERANCES, TOLERANCES, Standings
+from rtrdfo.bench.scores import CONFIDENCE, TOLERANCES, Standings
 from rtrdfo.bench.tables import describe, duel_table, headline, score_table, verdict_table
 from rtrdfo.report import benchmark_plots as plots
 from rtrdfo.report.figures import panels
@@ -27,6 +27,10 @@ _SCORE = (
     "value of the point that it returned, at τ = 1e-1 to 1e-4. A win is a case and seed with more cells than the other "
     f"solver. ± is the {CONFIDENCE:.0%} interval on these cases, from how the seeds of each differ."
 )
+_DESIGN_SCORE = (
+    "On these designs τ is relative to the least value itself: a run solves a problem once its best feasible value is "
+    "at most 1 + τ times the least, for τ = 0.1, 0.03, 0.01 and 0.001."
+)
 
 
 def write_benchmark_report(results: Results, folder: Path, formats: Sequence[str]) -> Path:
@@ -42,6 +46,8 @@ def write_benchmark_report(results: Results, folder: Path, formats: Sequence[str
     for standings in suites:
         page.heading(standings.suite)
         page.paragraph(describe(standings))
+        if any(contest.is_design for contest in standings.contests):
+            page.paragraph(_DESIGN_SCORE)
         if standings.contests:
             page.table(*score_table(standings))
             page.table(*duel_table(standings))
@@ -61,7 +67,8 @@ def score_figure(results: Results) -> Figure:
 
 
 def _tolerances(standings: Standings) -> Sequence[float]:
-    return NOISY_TOLERANCES if all(contest.facts.noisy for contest in standings.contests) else TOLERANCES
+    kinds = {contest.tolerances for contest in standings.contests}
+    return kinds.pop() if len(kinds) == 1 else TOLERANCES
 
 
 def _add_profiles(page: Page, results: Results, standings: Standings) -> None:

@@ -16,7 +16,9 @@ def needing(modules):
     return pytest.mark.skipif(not is_installed(modules), reason="needs the bench extra")
 
 
-@pytest.mark.parametrize("suite", [pytest.param(s, id=s.name, marks=needing(s.modules)) for s in SUITES.values()])
+@pytest.mark.parametrize(
+    "suite", [pytest.param(s, id=s.name, marks=needing(s.modules)) for s in SUITES.values() if not s.recipes]
+)
 def test_the_seed_alone_decides_each_case(suite):
     def value(case):
         return case.fun(np.clip(case.x0 + 0.01, case.lower, case.upper))
