@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1] / "rtrdfo"
 ORDER = {
     "": "projections lp convex membership subproblem search run external bench nevergrad optuna report cli __main__",
     "search": "protocol space core measure models step start verdict restarts relay roam poll tour loop",
-    "search.models": "secant interpolation sketch wide bundle gauss_newton kriging choice",
+    "search.models": "secant interpolation outputs selection sketch wide bundle gauss_newton kriging choice",
     "run": "status problem engine execute storage history opening minimize least_squares curve_fit optimizer internal",
 }
 APART = [("search.step", "search.measure"), ("search.step", "search.models"), ("run.storage", "run.execute")]

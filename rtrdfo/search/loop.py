@@ -60,8 +60,8 @@ def descend(state: State) -> Search[Stop]:
         proposal = solve_projected(surrogate, state)
         outcome = yield from refine(proposal, surrogate, state)
         state.conclude(surrogate, proposal, outcome)
-        yield from walls.watch(state, outcome.failure)
-        yield from landings.watch(state, surrogate.jacobian, proposal)
+        yield from walls.watch(state, surrogate, outcome.failure)
+        yield from landings.watch(state, surrogate, proposal)
         if stop := reason_to_abandon(state):
             return stop
         if (

@@ -154,6 +154,9 @@ class Link:
     width: int = 1  # how many points are evaluated at a time
     offered: list[tuple[Array, Values]] = field(default_factory=list)  # single points from elsewhere; the search pops
     first_value: float | None = None  # for a descent within a larger search: the value from which that one began
+    # For each inequality and equality, once they are known. Neither changes its meaning with the unit of an output.
+    limits: Array | None = None  # what was subtracted from the output, with the sign that the search sees
+    scales: Array | None = None  # the size against which a violation is judged, where no point is feasible
 
     # Written by the search.
     iterations: list[Iteration] = field(default_factory=list)

@@ -37,6 +37,7 @@ class Relay:
         """`nfev` is the count of the outer search. Returns whether an iteration has ended."""
         link, outer = self.link, self._outer
         link.maxfev, link.width, batch = self._count + outer.maxfev - nfev, outer.width, None
+        link.limits, link.scales = outer.limits, outer.scales
         try:
             batch = self._steps.send(self._values)  # type: ignore[arg-type]
         except StopIteration as end:

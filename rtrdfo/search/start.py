@@ -24,7 +24,9 @@ def begin(oracle: Oracle, options: Options, rng: np.random.Generator) -> Search[
     points += oracle.take_offered() if options.asynchronous else []
     if not points and not (region.dimension and (points := (yield from _find_value(oracle, rng)))):
         return None
-    return State(oracle, options, rng, oracle.best or min(points, key=lambda point: oracle.excess(point.values)))
+    return State(
+        oracle, options, rng, oracle.best or min(points, key=lambda point: float(oracle.infeasibility(point.values)))
+    )
 
 
 def _find_value(oracle: Oracle, rng: np.random.Generator) -> Search[list[Point]]:

@@ -10,18 +10,26 @@ import numpy as np
 
 from rtrdfo._types import Indices
 from rtrdfo.search.core.atlas import Atlas
-from rtrdfo.search.core.fitter import Advice, Evidence, hand_over
+from rtrdfo.search.core.fitter import Advice, Evidence
 from rtrdfo.search.core.oracle import HUGE
-from rtrdfo.search.core.outputs import Point
+from rtrdfo.search.core.outputs import OBJECTIVE, Point
 from rtrdfo.search.core.state import EPS, FAR, State, norm
 from rtrdfo.search.core.surrogate import Surrogate
+from rtrdfo.search.core.trust_region import FIRST
 from rtrdfo.search.measure.noise import measure_noise
 from rtrdfo.search.measure.slack import find_unseen, probe_slack, shorten_units
 from rtrdfo.search.measure.stationarity import is_stationary
 from rtrdfo.search.measure.surroundings import Surroundings, look_around
 from rtrdfo.search.measure.units import check_units
-from rtrdfo.search.models.choice import DENSE, by_probes, can_follow_kinks, follow_kinks, survey
-from rtrdfo.search.models.secant.fitter import SMALL, Secant
+from rtrdfo.search.models.choice import (
+    DENSE,
+    allow_for_error,
+    by_central_differences,
+    can_follow_kinks,
+    follow_kinks,
+    survey,
+)
+from rtrdfo.search.models.secant.fitter import SMALL
 from rtrdfo.search.protocol import Reason, Search, Stop
 from rtrdfo.search.step.propose import solve_projected
 from rtrdfo.search.step.refine import refine
@@ -45,7 +53,7 @@ PLATEAU = "a parameter has run off to where it no longer matters; give it bounds
 IMPROVING = "each restart still found a better minimum; raise maxfev"
 UNRANKED = "too few evaluations were left to tell the neighbouring points apart in the noise; raise maxfev"
 EXHAUSTED = "the space is exhausted, since all {} of its points were evaluated"
-BUDGET = "too few evaluations are left to check each variable; raise maxfev by {}"
+BUDGET = "no step gains any more, but too few evaluations are left to check each variable; raise maxfev by {}"
 
 
 def judge_fixed_point(state: State | None) -> Stop:
@@ -100,6 +108,10 @@ class Examiner:
         if state.walls and self._may("walls"):  # they were drawn from afar, and may be in the wrong place
             state.walls = []
             return (yield from self._resume(state.centre))
+        if _has_no_feasible_point(state) and not state.merit.is_fixed and state.link.scales is not None:
+            state.merit.fix_weights(state.link.scales)
+            state.resume(state.centre, FIRST)
+            return (yield from survey(state))
         if state.rival and not state.lead(state.centre, state.rival) > 0:
             return Stop(Reason.STALLED)  # it will not be the answer, and so is not worth the probes
         if better := self._better_point():
@@ -140,13 +152,16 @@ class Examiner:
         state, noise = self._state, self._state.noise
         if _is_flat(state) and state.has_checked_units:
             return Stop(Reason.FLAT)
+        is_rounded = evidence is Evidence.GAIN_WITHIN_ERROR and noise.digits.any() and not noise.is_random
+        if is_rounded and _is_coarse(state) and state.has_stated_unit.all():
+            return self._stall(STEPS)  # no probe could prove a minimum, so the rest of the budget goes to restarts
         if state.oracle.remaining < (cost := 2 * state.region.n + SPARE):
             return self._stall(BUDGET.format(2 * cost))._replace(wants_budget=True)
-        if not noise.is_random and self._may("noise"):
+        if not (noise.is_random or noise.digits[OBJECTIVE]) and self._may("noise"):
             yield from measure_noise(state)
             hides_gains = noise.level > SLIGHT**1.5 * state.drop + SMALL * state.negligible and not state.is_kinked
             if (noise.is_random or hides_gains) and not state.allows_for_noise:
-                return (yield from by_probes(state))
+                return (yield from allow_for_error(state))
         seen = yield from look_around(state)
         if self._may("suspects") and (yield from check_units(state, seen.suspects, is_final=True)):
             return (yield from survey(state))
@@ -159,8 +174,10 @@ class Examiner:
 
     def _weigh(self, evidence: Evidence, seen: Surroundings) -> Search[Advice | Stop]:
         state = self._state
-        is_coarse = state.noise.level * state.region.n > COARSE * max(state.drop, abs(state.centre.fun) / 10)
-        is_coarse = seen.is_stepped if seen.is_plateau else is_coarse
+        is_coarse = seen.is_stepped if seen.is_plateau else _is_coarse(state)
+        if state.multipliers.any() and not seen.is_walled:
+            # A point that the stated constraints alone hold in place is a minimum, whatever fails beyond them.
+            state.walls = []
         is_walled = seen.is_walled or bool(state.walls)
         if evidence is Evidence.PLANES_MEET and not (state.walls or is_coarse):
             state.is_kinked = True
@@ -172,9 +189,10 @@ class Examiner:
             if (is_least or (seen.is_plateau and state.feasible and not has_gained)) and not is_coarse:
                 return Stop(Reason.CONVERGED)
             if has_gained and not seen.is_plateau and self._may("slopes"):
-                return hand_over(Secant(state, float(seen.curvatures(state).mean()) or 1.0, careful=True), state)
+                return by_central_differences(state, float(seen.curvatures(state).mean()) or 1.0)
         is_unexplained = state.feasible and not (is_walled or is_coarse or seen.is_plateau)
-        if (seen.is_kinked or is_unexplained) and can_follow_kinks(state) and self._may("planes"):
+        is_kinked = seen.is_kinked and not (is_coarse and state.noise.digits.any())
+        if (is_kinked or is_unexplained) and can_follow_kinks(state) and self._may("planes"):
             return (yield from follow_kinks(state))
         if self._may("units") and (yield from check_units(state, np.arange(state.region.n), is_final=True)):
             return (yield from survey(state))
@@ -249,6 +267,14 @@ def _has_evaporated(state: State, unseen: Indices) -> bool:
     region = state.region
     first = np.where(region.origin != 0, np.abs(region.origin), region.default_unit / region.unit)
     return bool((np.abs(state.centre.z) > FAR * first)[unseen].any())
+
+
+def _has_no_feasible_point(state: State) -> bool:
+    return not (state.feasible or state.oracle.best or state.noise.is_random)
+
+
+def _is_coarse(state: State) -> bool:
+    return state.noise.level * state.region.n > COARSE * max(state.drop, abs(state.centre.fun) / 10)
 
 
 def _is_flat(state: State) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import math
-import sys
 from copy import copy
 from dataclasses import dataclass, field
 from struct import Struct
@@ -61,6 +60,7 @@ class Best(NamedTuple):
     rank: tuple[float, ...]  # feasible before infeasible; a tie goes to the point proposed first, not finished first
     row: int
     x: Array
+    maxcv: float
 
 
 class Verdict(NamedTuple):
@@ -124,6 +124,7 @@ class Record:
         self.vectors: dict[int, tuple[Array, Array]] = {}  # by row: the constraints' values and the outputs, if any
         self.form = Form()
         self.weights: Array | None = None  # on the violations of the limited values, for comparing them with `ctol`
+        self.sizes: Array | None = None  # of the limited values. They are not stored, since a replay finds them again
         self.unweighed = 0  # leading rows from format 1, which stay feasible if they were so by `ctol` alone
         self.window, self.archive = Window(self.n), Archive(self.n)
         self.revised: list[int] = []  # rows whose points became known after they were recorded
@@ -148,12 +149,16 @@ class Record:
     def reading(self, row: int) -> Reading:
         return self[row].fun, *self.vectors.get(row, (NO_VALUES, NO_VALUES))
 
-    def rank(self, batch: int, place: int, fun: float, maxcv: float, excess: float) -> tuple[float, ...] | None:
-        """The rank of an evaluation, if it is the best so far. `excess` is its weighted violation."""
-        rank = (max(maxcv, sys.float_info.min) if excess > self.ctol else 0.0, fun, batch, place)
+    def rank(self, batch: int, place: int, fun: float, maxcv: float, infeasibility: float) -> tuple[float, ...] | None:
+        """The rank of an evaluation, if it is the best so far."""
+        rank = (infeasibility, fun, batch, place)
         if (self.best is None or rank < self.best.rank) and math.isfinite(fun) and math.isfinite(maxcv):
             return rank
         return None
+
+    def infeasibility(self, reading: Reading, excess: float, ranges: Ranges) -> float:
+        """0 for an evaluation whose weighted violation, `excess`, is tolerated."""
+        return ranges.infeasibility(reading, self.sizes) if self.ctol < excess < math.inf else 0.0
 
     def ranges(self) -> Ranges:
         return Ranges(self.subject.constraint_limits, self.subject.goal, self.form)
@@ -165,19 +170,20 @@ class Record:
 
     def consider(self, row: int, x: Array, ranges: Ranges) -> None:
         """Make a recorded row the best, if it is."""
-        if rank := self.rank(*self[row][:4], self.excess(row, ranges)):
-            self.best = Best(rank, row, x.copy())
+        infeasibility = self.infeasibility(self.reading(row), self.excess(row, ranges), ranges)
+        if rank := self.rank(*self[row][:4], infeasibility):
+            self.best = Best(rank, row, x.copy(), self[row].maxcv)
 
-    def reweigh(self, weights: Array) -> None:
-        """Judge all violations by these weights, and choose the best again among the points that are known."""
+    def reweigh(self, weights: Array | None, sizes: Array | None) -> None:
+        """Judge all violations by these, and choose the best again among the points that are known."""
         judged, ranges, window = copy(self), self.ranges(), self.window
-        judged.weights, judged.best = weights, None
+        judged.weights, judged.sizes, judged.best = weights, sizes, None
         for row in range(len(self)):
             x = self.best.x if self.best and row == self.best.row else self.archive.get(row)
             x = window.points[row] if x is None and row < window.kept else x
             if x is not None and not math.isnan(x[0]):
                 judged.consider(row, x, ranges)
-        self.weights, self.best = weights, judged.best
+        self.weights, self.sizes, self.best = weights, sizes, judged.best
 
     def restore(self, row: int, x: Array) -> None:
         """Give an earlier row its point, if it lacks it."""

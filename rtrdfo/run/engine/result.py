@@ -13,11 +13,12 @@ from rtrdfo.run.engine.ending import judge
 from rtrdfo.run.engine.fit_result import as_fit_result
 from rtrdfo.run.engine.run import Run
 from rtrdfo.run.status import Status
-from rtrdfo.search.protocol import Problem
+from rtrdfo.search.protocol import Problem, Reason
 
 LISTED = 10  # conflicting rows or bounds that a message names
 NAMED = 3  # violated limits, likewise
 DECADES = 1e3  # the ratio of a variable's bounds from which a logarithm is worth a try
+UNPROVED = "stopped at what may be a {optimum}, with too little budget to prove it"
 
 # What happened, and what to do about it.
 MESSAGES = {
@@ -103,6 +104,8 @@ def _describe(run: Run, status: Status, answer: Answer) -> str:
     )
     facts["limits"] = "the limits" if settings.goal.limits and not settings.nonlinear else "the nonlinear constraints"
     event, advice = (text.format(**facts) for text in MESSAGES[status])
+    if status is Status.STALLED and stop and stop.reason is Reason.STALLED and stop.wants_budget and stop.detail:
+        event = UNPROVED.format(**facts)
     if stop and stop.detail and status.name == stop.reason.name:
         event += f": {stop.detail}"
     elif status is Status.CONVERGED and not stop:

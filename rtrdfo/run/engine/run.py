@@ -143,7 +143,8 @@ class Run:
         if best is None or best.rank[0] or not fun > best.rank[1]:
             is_weighed = record.weights is not None and 0 < maxcv < math.inf
             excess = self.reader.ranges.violation(reading, record.weights) if is_weighed else maxcv
-            rank = record.rank(batch, place, fun, maxcv, excess)
+            infeasibility = record.infeasibility(reading, excess, self.reader.ranges) if excess else 0.0
+            rank = record.rank(batch, place, fun, maxcv, infeasibility)
         window = record.window
         is_keyed = self.is_stored or not is_awaited or self.settings.options.noisy  # its repeats must be told apart
         if rank or is_keyed or window.kept <= row < window.room:
@@ -154,7 +155,7 @@ class Run:
                 x = window.points[row]
             if rank and is_awaited and (is_twin := self.stepper.link.is_twin) and is_twin(x, fun):
                 rank = None
-            best = Best(rank, row, x.copy()) if rank else best
+            best = Best(rank, row, x.copy(), maxcv) if rank else best
             key = key or (fingerprint(x) if is_keyed else 0.0)
             if self.is_stored or not is_awaited:
                 if record.n <= LARGE or not is_awaited:
@@ -219,8 +220,12 @@ class Run:
     def note_verdict(self) -> None:
         link, earlier = self.stepper.link, self.record.verdict
         if link.strictness is not self._strictness and link.strictness is not None:
-            self.record.reweigh(self.reader.ranges.from_search(link.strictness))
+            self.record.reweigh(self.reader.ranges.from_search(link.strictness), self.record.sizes)
             self._strictness = link.strictness
+        if self.stepper.sizes is not self.record.sizes and self.stepper.sizes is not None:
+            if self.record.best and self.record.best.rank[0]:
+                self.record.reweigh(self.record.weights, self.stepper.sizes)
+            self.record.sizes = self.stepper.sizes
         noise, estimate = link.noise, link.estimate
         if earlier and not estimate:  # a search that took over from another has yet to make its own
             noise, estimate = noise or earlier.noise, earlier.estimate

@@ -36,6 +36,7 @@ class Stepper:
         self.sent = 0  # evaluations that the search has been sent
         self.waited = 0  # values that have come since the last point of the batch was handed out
         self.extras: set[int] = set()  # the places of the stand-ins and spare points of this batch
+        self.sizes: Array | None = None  # of the limited values, against which their violations are compared
         self._batch = Batch(0, np.empty)
         self._places: dict[int, int] = {}  # from which each slot of the batch was filled, in an asynchronous run
         self._reader, self._seed, self._is_asynchronous = reader, seed, options.asynchronous
@@ -97,6 +98,8 @@ class Stepper:
         link, seen = self.link, len(self.link.iterations)
         link.maxfev, link.width = maxfev, width
         values: Any = self._quietly(self._reader.ranges.for_search, self._readings) if self._has_begun else None
+        if self._reader.has_limits:
+            self._measure_limits()
         if self._is_asynchronous and values:
             places = np.array([self._places.get(slot, -1) for slot in range(self.size)], np.intp)
             values = values._replace(late=places < 0, turns=np.maximum(places, 0) // max(self.size, 1))
@@ -110,3 +113,12 @@ class Stepper:
         self.missing = self.size = size
         self._readings = [NO_READING] * size
         return link.iterations[seen:]
+
+    def _measure_limits(self) -> None:
+        """From the values in the order of the batch, so that the order of their arrival does not matter."""
+        ranges = self._reader.ranges
+        sizes = ranges.completed_sizes(self.sizes, self._readings)
+        if sizes is not None and sizes is not self.sizes:
+            self.sizes = sizes
+            self.link.limits = ranges.limits_for_search()
+            self.link.scales = ranges.sizes_for_search(sizes)

@@ -66,7 +66,7 @@ class Progress:
         budget = "" if self._maxfev == UNLIMITED else f"/{self._maxfev}"
         text = f"{nfev}{budget} evaluations, " + (f"best {self._sign * best.rank[1]:.8g}" if best else "no value yet")
         if best and best.rank[0]:
-            text += f", violation {best.rank[0]:.3g}"
+            text += f", violation {best.maxcv:.3g}"
         if not sys.stderr.isatty():
             print(text, file=sys.stderr, flush=True)
             return

@@ -51,6 +51,8 @@ class Ranges:
         self._above = np.flatnonzero(ranged & np.isfinite(self.upper))
         self._below = np.flatnonzero(ranged & np.isfinite(self.lower))
         self._equal = np.flatnonzero(~ranged)
+        self._searched = np.concatenate([self._above, self._below, self._equal])
+        self.sizes = np.nan_to_num(np.abs([self.lower, self.upper]), posinf=0.0).max(axis=0)
 
     def limited(self, reading: Reading) -> Array:
         """The limited values, or none if some are missing."""
@@ -76,6 +78,22 @@ class Ranges:
         )
         return min(float(violations.max(initial=0.0)), sys.float_info.max)  # infinity marks a point outside the region
 
+    def infeasibility(self, reading: Reading, sizes: Array | None) -> float:
+        """The length of the vector of violations, each as a share of its size, so that no unit matters."""
+        sizes = self.sizes if sizes is None else sizes
+        with np.errstate(over="ignore"):
+            shares = np.maximum(self.violations(self.limited(reading)), 0.0) / np.where(sizes > 0, sizes, 1.0)
+        return min(max(math.hypot(*shares), sys.float_info.min), sys.float_info.max)
+
+    def completed_sizes(self, sizes: Array | None, readings: Sequence[Reading]) -> Array | None:
+        """A limit is its own size. One of zero takes that of its first other value. A change gives a new array."""
+        for reading in readings if sizes is None or not sizes.all() else ():
+            if math.isfinite(reading[0]) and math.isfinite(self.violation(reading)):
+                known = self.sizes if sizes is None else sizes
+                completed = np.where(known > 0, known, np.abs(self.limited(reading)))
+                sizes = sizes if sizes is not None and np.array_equal(completed, sizes) else completed
+        return sizes
+
     def residuals(self, readings: Sequence[Reading]) -> Array:
         place = self._residuals
         return as_table([outputs[place] for _, _, outputs in readings], place.stop - place.start)
@@ -93,8 +111,15 @@ class Ranges:
         misses = (values - self.lower).take(self._equal, 1)
         return Values(fun, np.concatenate([excess, shortfall], axis=1), misses, residuals)
 
+    def limits_for_search(self) -> Array:
+        """What `for_search` subtracts from each inequality and equality."""
+        return np.concatenate([self.upper[self._above], -self.lower[self._below], self.lower[self._equal]])
+
+    def sizes_for_search(self, sizes: Array) -> Array:
+        return np.where(sizes > 0, sizes, 1.0)[self._searched]
+
     def from_search(self, strictness: Array) -> Array:
         """A weight for each limited value, from those of its inequalities or its equality."""
         weights = np.zeros(self.lower.size)
-        np.maximum.at(weights, np.concatenate([self._above, self._below, self._equal]), strictness)
+        np.maximum.at(weights, self._searched, strictness)
         return np.where(weights > 0, weights, 1.0)

@@ -39,9 +39,9 @@ class Atlas:
         self._residuals: dict[bytes, Array] = {}  # the whole rows of the most recent
 
     def excess(self, values: Array) -> Array:
-        """For each row, its weighted violation, or 0 if that is tolerated."""
+        """For each row, its infeasibility, or 0 if its violations are tolerated."""
         excess = (self.oracle.strictness * self.oracle.outputs.violations(values)).max(axis=-1, initial=0.0)
-        return np.where(excess <= self.options.ctol, 0.0, excess)
+        return np.where(excess <= self.options.ctol, 0.0, self.oracle.infeasibility(values))
 
     def order(self, values: Array) -> Indices:
         """The best first, and failures last."""

@@ -17,6 +17,7 @@ class Merit:
         self.weights = np.ones(outputs.constraints)
         self.penalty = 1.0
         self.ceiling = np.inf  # on the violation. Far from the constraints, no penalty is known to be enough
+        self.is_fixed = False  # the weights no longer follow the slopes
         self._steepness: Array | None = None
 
     def __call__(self, values: Array) -> float:
@@ -25,6 +26,10 @@ class Merit:
             violation = self.violation(values)
             value += self.penalty * violation if violation <= self.ceiling else np.inf
         return value if value == value else np.inf
+
+    def value(self, values: Array) -> float:
+        """The merit without the ceiling on the violation."""
+        return float(values[OBJECTIVE]) + self.penalty * self.violation(values)
 
     def violation(self, values: Array) -> float:
         return float(np.linalg.norm(self.weights * self._outputs.violations(values)))
@@ -38,12 +43,19 @@ class Merit:
 
     def reweigh(self, jacobian: Array) -> None:
         """Make each weighted violation about the distance to its constraint. Slow change keeps the merit steady."""
+        if self.is_fixed:
+            return
         steepness = np.linalg.norm(jacobian, axis=1)
         if self._steepness is None:
             self._steepness, self.penalty = np.where(steepness > 0, steepness, 1.0), 0.0
         else:
             self._steepness = np.maximum(steepness, 0.9 * self._steepness)
         self.weights = 1 / self._steepness
+
+    def fix_weights(self, scales: Array) -> None:
+        """From now on each violation is judged against its scale, as the least infeasible point is."""
+        self.weights = np.linalg.norm(self.weights * scales) / np.sqrt(scales.size) / scales
+        self.is_fixed = True
 
     def adapt(self, multipliers: Array, rise: float, repair: float, floor: float) -> None:
         """Set the penalty so that a step that raises the objective by `rise` is worth its `repair` of the violation."""

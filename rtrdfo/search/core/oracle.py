@@ -48,6 +48,11 @@ class Oracle:
             return 0.0
         return float((self.strictness * np.maximum(self.outputs.violations(values) - self.allowance, 0.0)).max())
 
+    def infeasibility(self, values: Array) -> Array:
+        """For each row, the length of its violations as shares of their scales, which depends on no unit."""
+        shares = self.outputs.violations(values) / (1.0 if self.link.scales is None else self.link.scales)
+        return np.hypot.reduce(shares, axis=-1, initial=0.0)
+
     def judge_by_sizes(self, sizes: Array, centre: Point) -> None:
         """From now on a small constraint must hold to `ctol` of its size, and a huge one only to its rounding."""
         if 0 < self.ctol <= Options.ctol:  # a looser one was chosen for these constraints, in their own units

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from rtrdfo._types import Array
+from rtrdfo._types import Array, Mask
 from rtrdfo.search.core.merit import Merit
 from rtrdfo.search.core.noise import Noise
 from rtrdfo.search.core.oracle import Oracle
@@ -34,7 +34,7 @@ class State:
         self.interior = Interior(self.region)
         self.noise = Noise(self.outputs.size)
         self.has_checked_units = False  # all of them
-        self._knows_sizes = self._has_answer = False
+        self._knows_sizes = self._has_answer = self._has_changed_units = False
         self.is_kinked = False  # the function has shown a kink that held up a descent
         self.first_value = centre.fun if self.link.first_value is None else self.link.first_value
         self.fullness = math.nan  # of the ball that made room for this iteration's probes
@@ -62,6 +62,16 @@ class State:
     @property
     def radius(self) -> float:
         return self.trust.radius
+
+    @property
+    def has_stated_unit(self) -> Mask:
+        """For each variable, whether the user gave its unit, by a box or a scale, and no descent has refuted it."""
+        return (self.region.is_boxed | (self.options.scale is not None)) & (not self._has_changed_units)
+
+    @property
+    def limits(self) -> Array:
+        """The value of each constraint's output at which the constraint is zero."""
+        return np.zeros(self.outputs.constraints) if self.link.limits is None else self.link.limits
 
     @property
     def drop(self) -> float:
@@ -104,10 +114,14 @@ class State:
 
     def lead(self, point: Point, other: Point) -> float:
         """By how much one point is better than another, or 0 if they are as good as the same."""
-        ours, theirs = (max(self.oracle.excess(each.values), self.options.ctol) for each in (point, other))
-        if max(ours, theirs) > self.options.ctol:
+        ours, theirs = (self._infeasibility(each) for each in (point, other))
+        if ours or theirs:
             return 0.0 if abs(theirs - ours) < 1e-3 * theirs else theirs - ours
         return 0.0 if abs(other.fun - point.fun) <= self.margin(other) else other.fun - point.fun
+
+    def _infeasibility(self, point: Point) -> float:
+        is_tolerated = self.oracle.excess(point.values) <= self.options.ctol
+        return 0.0 if is_tolerated else float(self.oracle.infeasibility(point.values))
 
     def adopt(self, point: Point) -> bool:
         """Move the centre to a point if it is better."""
@@ -151,7 +165,7 @@ class State:
         self.oracle.change_region(self.region)
         factors = before / self.region.unit
         self.noise.forget()
-        self._knows_sizes = False
+        self._knows_sizes, self._has_changed_units = False, True
         self.restart(self.centre.scaled(factors), self.rival and self.rival.scaled(factors))
 
     def conclude(self, surrogate: Surrogate, proposal: Proposal, outcome: Outcome) -> None:
@@ -161,6 +175,7 @@ class State:
         length = surrogate.length(step)
         self.trust.update(surrogate, outcome, length, has_moved)
         self._centre = centre = outcome.point
+        self.merit.is_fixed &= self.oracle.best is None
         self.noise.weigh(self.multipliers)
         self._rounding = norm(surrogate.gradient * centre.z) if np.abs(centre.z).max() > FAR else 0.0
         maxcv = self.outputs.maxcv(centre.values)

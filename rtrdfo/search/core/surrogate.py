@@ -5,13 +5,35 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from rtrdfo._types import Array, Indices, Matrix
 from rtrdfo.search.core.jacobian import Jacobian, Linearization
 from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Point
+
+
+class Predictor(Protocol):
+    """Models the change of each output from one point, after a monotone transform whose slope there is 1."""
+
+    def predict(self, step: Array) -> tuple[Array, Array]:
+        """The transformed changes, and their Jacobian."""
+
+    def deviations(self, step: Array) -> Array:
+        """The standard errors of those changes."""
+
+    def transformed(self, changes: Array) -> Array: ...
+
+    def restored(self, images: Array) -> Array: ...
+
+
+class OutputModel(NamedTuple):
+    """A nonlinear model of each output, of which a surrogate is the local approximation."""
+
+    predictor: Predictor
+    caution: Array  # the factor by which each output's errors have lately exceeded the predicted ones
+    refit: Callable[[Point], Predictor | None]  # around another point, with all that has been evaluated since
 
 
 @dataclass
@@ -29,14 +51,7 @@ class Surrogate:
     suspects: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # variables whose units look wrong
     fit: Linearization | None = None  # of the residuals, which then takes the place of Q
     cuts: tuple[Array, Array] | None = None  # slopes and offsets: the model is then the highest of these planes
-
-    @classmethod
-    def from_quadratics(cls, slopes: Array, hessians: Array, multipliers: Array) -> Surrogate:
-        """From a full quadratic for each output."""
-        if not multipliers.size:
-            return cls(slopes, hessians[OBJECTIVE] / 2)
-        hessian = hessians[OBJECTIVE] + np.tensordot(multipliers, hessians[CONSTRAINTS], 1)
-        return cls(slopes, hessian / 2)
+    outputs: OutputModel | None = None  # which the step is then made to follow
 
     @classmethod
     def from_fit(cls, fit: Linearization, of_constraints: Jacobian, suspects: Indices | None = None) -> Surrogate:
@@ -71,6 +86,7 @@ class Proposal(NamedTuple):
     bound: float
     correct: Callable[[Array], Array] | None = None  # the step again, given the constraints' second-order terms
     retry: Callable[[Point], Array] | None = None  # in a fit: the step again, given where the last one led
+    is_within_reach: bool = True  # the linearized constraints can be met within the radius
 
 
 class Outcome(NamedTuple):
@@ -78,4 +94,4 @@ class Outcome(NamedTuple):
     gain: float  # in the merit; not positive if no trial was better
     ratio: float  # of the step as proposed
     failure: Array | None = None  # a failed point that kept the step from going further
-    trials: Sequence[Point] = ()  # in a fit: all that were tried
+    trials: Sequence[Point] = ()  # all that were tried, unless the surrogate was costly

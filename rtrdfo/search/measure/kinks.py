@@ -8,6 +8,7 @@ from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.core.trust_region import POOR
 from rtrdfo.search.protocol import Search
 
+HELD_UP = 1e-3  # the radius below which a kink holds up a model of the outputs; above it, the model passes over
 FIRST = 5  # poor steps before the first test, if each cost a gradient. The number doubles after every test
 HALVINGS = 12  # of the step, over which a jump in the slope must last
 LASTING = 6  # the last halvings, over which a smooth bend's jump would fall 64-fold
@@ -23,6 +24,7 @@ class KinkWatch:
         """Whether a kink lies across a poor step."""
         if (
             surrogate.fit
+            or (surrogate.outputs and state.radius > HELD_UP)
             or outcome.ratio > POOR
             or outcome.failure is not None
             or not norm(proposal.step) > state.resolution

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtrdfo._types import Array, Indices
-from rtrdfo.search.core.outputs import OBJECTIVE, Point
+from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Point
 from rtrdfo.search.core.state import EPS, State, norm
 from rtrdfo.search.measure.differences import Differences
 from rtrdfo.search.measure.gradient import WIDEST, axis_directions, probe_variables, probe_widths
@@ -18,6 +18,7 @@ ASIDE = 2e-4  # units; slopes taken this far off promise a gain of 4e-8 that is 
 HALVINGS = 10  # toward the edge of a plateau, over which a rise from a floor falls a thousandfold
 TRIES = 5  # of a pair that fails; where one evaluation in ten does so at random, 1 in 4,000 pairs fails them all
 SHARP = 0.01  # of the largest rise: a lesser bend cannot be what holds the descent
+CLEARANCE = 5.0  # widths of a probe, which leaves room for the wider ones that test for a kink
 WITNESSES = 3  # the most bent axes, which are probed again to tell a kink from a curve
 WIDER = 4.0  # at this many times the width a kink's curvature falls as much, and a smooth function's does not
 
@@ -41,6 +42,8 @@ def look_around(state: State) -> Search[Surroundings]:
     region, axes = state.region, np.arange(state.region.n)
     widths = probe_widths(state, max(abs(state.centre.fun), state.drop, 1e-300) / region.n, True)
     found, base = yield from probe_variables(state, axes, widths, True)
+    if np.isnan(found.curvatures).any() and (inside := (yield from _step_inside(state, base, found))):
+        found, base = yield from probe_variables(state, axes, widths, True, base=inside)
     errors = state.noise.levels + EPS * (np.abs(base.values) + np.abs(base.z) @ np.abs(np.nan_to_num(found.slopes)))
     tries, is_still = np.ones(region.n), ~np.add(*found.rises).any(axis=1) & (found.offsets > 0)
     while True:
@@ -70,6 +73,18 @@ def look_around(state: State) -> Search[Surroundings]:
     return Surroundings(
         slopes, bends.T, suspects, is_kinked, bool(is_plateau), bool(is_stepped), bool(has_failed.any())
     )
+
+
+def _step_inside(state: State, base: Point, found: Differences) -> Search[Point | None]:
+    """A point just inside the active inequalities, for a function that fails where they are violated."""
+    jacobian = state.region.hull.tangent(np.nan_to_num(found.slopes).T[CONSTRAINTS])
+    depths = CLEARANCE * found.offsets.max() * np.linalg.norm(jacobian, axis=1)
+    is_active = state.outputs.is_inequality & (base.constraints > -depths)
+    if not is_active.any():
+        return None
+    step = np.linalg.lstsq(jacobian[is_active], -(depths + base.constraints)[is_active])[0]
+    (point,) = yield from state.oracle.step(base.z, [step])
+    return None if point.failed else point
 
 
 def _is_kinked(state: State, base: Point, found: Differences, errors: Array) -> Search[bool]:

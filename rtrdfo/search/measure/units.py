@@ -47,6 +47,8 @@ def check_units(
     A final check tries every suspect. `pairs` are those along all axes at about a unit, if they are at hand.
     """
     region, rng = state.region, state.rng
+    if not is_final:
+        suspects = suspects[~state.has_stated_unit[suspects]]
     if not suspects.size:
         return False
     if not state.noise.level and (pairs is None or _is_faint(state, pairs, suspects)):

@@ -41,10 +41,8 @@ class Region:
         self.n = self.free.size
         lower, upper = given.lower[self.free], given.upper[self.free]
         self.default_unit = default_units(lower, upper)
-        if scale is not None or not self.n:
-            self._adopt(np.ones(0) if scale is None else scale[self.free])
-        else:
-            self._adopt(guess_units(given.start[self.free], lower, upper))
+        units, self.is_boxed = guess_units(given.start[self.free], lower, upper) if self.n else (lower, fixed[:0])
+        self._adopt(units if scale is None else scale[self.free])
 
     def rescaled(self, factors: Array) -> Region:
         """The same set with its units multiplied."""

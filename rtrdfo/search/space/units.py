@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtrdfo._types import Array
+from rtrdfo._types import Array, Mask
 from rtrdfo.search.protocol import Problem
 
 BOX_SHARE = 0.2  # a first step crosses this share of a box, so that it fits on one side at least
@@ -10,8 +10,11 @@ LOOSE_BOX = 1e3  # a box this many times wider than the start's size only keeps 
 SIMILAR = 8.0  # sizes within this factor of the common one differ by chance, not by their units
 
 
-def guess_units(start: Array, lower: Array, upper: Array) -> Array:
-    """Sizes that are alike get one unit, since a large problem cannot afford to measure each."""
+def guess_units(start: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
+    """The units, and which of them come from a box.
+
+    Sizes that are alike get one unit, since a large problem cannot afford to measure each.
+    """
     size, width = np.abs(start), upper - lower
     median = float(np.median(size[size > 0])) if 2 * np.count_nonzero(size) >= size.size else 1.0
     common = 1.0 if 1 / SIMILAR**2 < median < SIMILAR else median
@@ -26,7 +29,7 @@ def guess_units(start: Array, lower: Array, upper: Array) -> Array:
     if boxed.any():
         typical = np.median(unit[boxed])
         unit = np.where(boxed & (unit < 2 * typical) & (unit > typical / 4), typical, unit)
-    return unit
+    return unit, by_box
 
 
 def is_tight_box(problem: Problem) -> bool:

@@ -13,30 +13,66 @@ from rtrdfo._matrices import stack
 from rtrdfo._types import Array
 from rtrdfo.search.core.outputs import Point
 from rtrdfo.search.core.state import State
-from rtrdfo.search.core.surrogate import Proposal
+from rtrdfo.search.core.surrogate import OutputModel, Proposal, Surrogate
 from rtrdfo.search.protocol import Search
+from rtrdfo.search.step.projection import step_inside
 
 SHARE = 0.15  # of the evaluations so far, at most
 USUAL, TRIES = 3, 5  # evaluations for one landing, and the most
 INSIDE = 0.1  # of the step's length, by which it aims beyond the inequalities
 NEARER = 0.7  # of the violation: a try that leaves more is the last
+# With a model of the outputs, steps are short and every try improves the model, so other terms hold.
+MIN_LEAD = 3.0  # times the gain that one step promises
+MIN_SPACING = 2  # evaluations between two landings
+SAFETY = 2.0  # standard errors by which a try aims beyond the inequalities
+MAX_REMAINDER = 0.3  # of the violation: a try that leaves more is the last
 
 
 class Landings:
+    """Decides when to restore feasibility beside the centre, and does so."""
+
     def __init__(self) -> None:
         self._spent = 0
+        self._ended = 0  # the count of evaluations after the last landing
+        self._origin: Point | None = None  # from which it set out
 
-    def watch(self, state: State, jacobian: Array, proposal: Proposal) -> Search[None]:
+    def watch(self, state: State, surrogate: Surrogate, proposal: Proposal) -> Search[None]:
         oracle, point = state.oracle, state.centre
-        if state.feasible or state.noise.is_random:
+        if state.feasible or state.noise.is_random or not self._is_due(state, surrogate, proposal):
             return
+        before = oracle.nfev
+        if surrogate.outputs:
+            yield from _land_by_model(state, point, surrogate.outputs)
+        else:
+            yield from _land(state, point, surrogate.jacobian)
+        self._spent += oracle.nfev - before
+        self._ended = oracle.nfev
+        self._origin = point
+
+    def _is_due(self, state: State, surrogate: Surrogate, proposal: Proposal) -> bool:
+        oracle, point = state.oracle, state.centre
         cost = float(np.abs(state.multipliers) @ state.outputs.violations(point.values))
         lead = (oracle.best.fun if oracle.best else math.inf) - point.fun - cost
+        if surrogate.outputs:
+            is_last = oracle.remaining <= TRIES
+            is_worth = lead > MIN_LEAD * proposal.gain and oracle.nfev - self._ended >= MIN_SPACING
+            return proposal.is_within_reach and point is not self._origin and (lead > 0 if is_last else is_worth)
         is_last = oracle.remaining < 2 * (state.region.dimension + TRIES)
-        if lead > 0 if is_last else lead > proposal.gain and self._spent + USUAL < SHARE * oracle.nfev:
-            before = oracle.nfev
-            yield from _land(state, point, jacobian)
-            self._spent += oracle.nfev - before
+        return lead > 0 if is_last else lead > proposal.gain and self._spent + USUAL < SHARE * oracle.nfev
+
+
+def _land_by_model(state: State, point: Point, model: OutputModel) -> Search[None]:
+    oracle, violation = state.oracle, state.merit.violation
+    for _ in range(TRIES):
+        predictor = model.refit(point)
+        if predictor is None or (step := step_inside(predictor, SAFETY * model.caution, state, point)) is None:
+            return
+        (nearer,) = yield from oracle.step(point.z, [step])
+        state.adopt(nearer)
+        is_nearer = violation(nearer.values) < MAX_REMAINDER * violation(point.values)
+        if not (is_nearer and oracle.excess(nearer.values) > state.options.ctol):
+            return
+        point = nearer
 
 
 def _land(state: State, point: Point, jacobian: Array) -> Search[None]:

@@ -7,13 +7,15 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.search.core.state import State
-from rtrdfo.search.core.surrogate import Proposal, Surrogate
+from rtrdfo.search.core.surrogate import Predictor, Proposal, Surrogate
 from rtrdfo.search.step.cuts import solve_cuts
 from rtrdfo.search.step.fit import solve_fit
 from rtrdfo.search.step.sqp import solve_linearized
 from rtrdfo.search.step.subproblem import Subproblem
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 from rtrdfo.subproblem.internal import solve_unchecked
+
+BACKTRACKS = (0.6, 0.5)  # factors on a step that delivers under half of its first-order gain in the model
 
 
 def solve_projected(surrogate: Surrogate, state: State, exact: bool = False) -> Proposal:
@@ -26,8 +28,28 @@ def solve_projected(surrogate: Surrogate, state: State, exact: bool = False) -> 
         return _solve_in_sketch(surrogate, surrogate.basis, state)
     subproblem = Subproblem(surrogate, state, exact=exact)
     if state.outputs.constraints:
-        return solve_linearized(subproblem, surrogate, state)
-    return _propose(subproblem.solve(), surrogate.gradient, subproblem)
+        proposal = solve_linearized(subproblem, surrogate, state)
+    else:
+        proposal = _propose(subproblem.solve(), surrogate.gradient, subproblem)
+    return _backtrack(proposal, surrogate, surrogate.outputs.predictor, state) if surrogate.outputs else proposal
+
+
+def _backtrack(proposal: Proposal, surrogate: Surrogate, predictor: Predictor, state: State) -> Proposal:
+    """Shortens a step that the model of the outputs refutes, at no cost in evaluations."""
+    values = state.centre.values
+
+    def gain_of(images: Array) -> float:
+        return state.merit(values) - state.merit(values + predictor.restored(images))
+
+    step = proposal.step
+    gain = proposal.gain if state.outputs.constraints else gain_of(predictor.predict(step)[0])
+    for factor in BACKTRACKS:
+        if gain >= gain_of(surrogate.slopes @ step) / 2:
+            break
+        if not (shorter := gain_of(predictor.predict(factor * step)[0])) > gain:
+            break
+        step, gain = factor * step, shorter
+    return proposal._replace(step=step, gain=gain)
 
 
 def _propose(answer: Step, gradient: Array, subproblem: Subproblem) -> Proposal:

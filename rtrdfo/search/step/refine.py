@@ -34,8 +34,7 @@ def refine(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Out
         return (yield from _try_once(proposal, state))
     if proposal.gain < surrogate.least_visible_gain:
         return (yield from _try_in_noise(proposal, surrogate, state))
-    bend = yield from _correction(proposal, surrogate, state)
-    trials = yield from search_line(state, centre, proposal.step, proposal.slope, bend)
+    trials = yield from search_line(state, centre, proposal.step, proposal.slope)
     ratio = (start - min(trials, key=lambda trial: abs(trial.t - 1)).merit) / proposal.gain
     best, failure = best_of(trials)
     # Two more waits cost an asynchronous run more than they gain, unless a gradient takes many rounds of its workers.
@@ -51,7 +50,8 @@ def _try_once(proposal: Proposal, state: State) -> Search[Outcome]:
     gain = max(gains)
     best = points[gains.index(gain)] if gain > 0 else state.centre
     ratio = gains[0] / proposal.gain
-    return Outcome(best, gain, max(ratio, min(gain / proposal.gain, 1.0)), points[0].z if points[0].failed else None)
+    failure = points[0].z if points[0].failed else None
+    return Outcome(best, gain, max(ratio, min(gain / proposal.gain, 1.0)), failure, points)
 
 
 def _try_and_retry(proposal: Proposal, retry: Callable[[Point], Array], state: State) -> Search[Outcome]:
@@ -119,15 +119,3 @@ def _restore(point: Point, surrogate: Surrogate, state: State) -> Search[Point]:
             break
         point = nearer
     return point
-
-
-def _correction(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Array | None]:
-    """If the constraints curve away from the step, the second-order term of a path that follows them."""
-    centre, correct = state.centre, proposal.correct
-    if correct is None:
-        return None
-    (point,) = yield from state.oracle.step(centre.z, [proposal.step])
-    if point.failed or state.merit(centre.values) - state.merit(point.values) > 0.9 * proposal.gain:
-        return None
-    bend = correct((point.values - centre.values - surrogate.slopes @ proposal.step)[CONSTRAINTS]) - proposal.step
-    return bend if norm(bend) < norm(proposal.step) else None

@@ -1,41 +1,49 @@
-"""Steps under nonlinear constraints: sequential quadratic programming, with a correction for their curvature."""
+"""Steps under nonlinear constraints: sequential quadratic programming."""
 
 import math
 
 import numpy as np
 
 from rtrdfo._matrices import dense, stack
-from rtrdfo._types import Array
+from rtrdfo._types import Array, Mask
 from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.core.surrogate import Proposal, Surrogate
+from rtrdfo.search.step.projection import follow_constraints
 from rtrdfo.search.step.subproblem import Subproblem
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 
 REPAIR_SHARE = 0.8  # of the radius, for nearing constraints that are out of reach; the rest serves the objective
 FLOOR = 1e-3  # the least penalty, over the objective's slope
+MODEL_FUNNEL = 3.0  # likewise for the short steps of a model of the outputs, which one more step can bring back
+RELEASES = 3  # rounds in which inequalities that hold a step back may join the violated ones
+BINDING = 1e-9  # of the radius
 FUNNEL = 0.3  # of its length: a step may end this far from the constraints, or as far as it began, and no farther
 
 
 def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State) -> Proposal:
-    merit, values, jacobian = state.merit, state.centre.values, surrogate.jacobian
+    merit, values, jacobian, model = state.merit, state.centre.values, surrogate.jacobian, surrogate.outputs
     merit.reweigh(jacobian)
     state.learn_constraint_sizes(jacobian)
-    room, count = -values[CONSTRAINTS], state.outputs.inequalities
+    room = (model.predictor.transformed(-values) if model else -values)[CONSTRAINTS]
     answer = subproblem.solve(jacobian, room)
     step = subproblem.lift(answer)
-    if not math.isfinite(answer.value):
-        step = approach(subproblem, jacobian, values[CONSTRAINTS])
-        reached = jacobian @ step
-        room = np.concatenate([np.maximum(room, reached)[:count], reached[count:]])
+    if not (is_within_reach := math.isfinite(answer.value)):
+        step = approach(subproblem, jacobian, -room)
+        room = np.where(state.outputs.is_inequality, np.maximum(room, jacobian @ step), jacobian @ step)
         answer = subproblem.solve(jacobian, room)
         step = subproblem.lift(answer) if math.isfinite(answer.value) else step
     if math.isfinite(answer.value):
         state.multipliers = _multipliers(answer, subproblem, surrogate, state)
 
-    merit.ceiling = max(merit.violation(values), FUNNEL * norm(step))
-    change = surrogate.slopes @ step
-    rise = float(change[OBJECTIVE]) + (0.0 if surrogate.Q is None else float(step @ (surrogate.Q @ step)))
+    if model:
+        step = follow_constraints(model, state, step, room)
+        change = model.predictor.restored(model.predictor.predict(step)[0])
+        rise = float(change[OBJECTIVE])
+    else:
+        change = surrogate.slopes @ step
+        rise = float(change[OBJECTIVE]) + (0.0 if surrogate.Q is None else float(step @ (surrogate.Q @ step)))
+    merit.ceiling = max(merit.violation(values), (MODEL_FUNNEL if model else FUNNEL) * norm(step))
     repair = merit.violation(values) - merit.violation(values + change)
     merit.adapt(state.multipliers, max(rise, float(change[OBJECTIVE])), repair, FLOOR * norm(surrogate.gradient) or 1.0)
 
@@ -45,14 +53,29 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
 
     gain, slope = merit.penalty * repair - rise, float(change[OBJECTIVE]) - merit.penalty * repair
     bound = answer.value - answer.lower_bound
-    return Proposal(step, gain, slope, answer.dim, answer.fullness, bound, correct)
+    return Proposal(step, gain, slope, answer.dim, answer.fullness, bound, correct, is_within_reach=is_within_reach)
 
 
 def approach(subproblem: Subproblem, jacobian: Array, values: Array) -> Array:
-    """The step that most reduces the linearized violations, and keeps the inequalities that hold."""
+    """The step that most reduces the linearized violations.
+
+    It keeps the inequalities that hold, unless the weights are fixed: the least infeasible point may violate them too.
+    """
+    state = subproblem.state
+    holds = state.outputs.is_inequality & (values < 0)
+    step = _least_violation(subproblem, jacobian, values, holds)
+    for _ in range(RELEASES if state.merit.is_fixed else 0):
+        is_binding = holds & ((values + jacobian @ step) * state.merit.weights > -BINDING * state.radius)
+        if not is_binding.any():
+            break
+        holds = holds & ~is_binding
+        step = _least_violation(subproblem, jacobian, values, holds)
+    return step
+
+
+def _least_violation(subproblem: Subproblem, jacobian: Array, values: Array, holds: Mask) -> Array:
     state = subproblem.state
     weights = state.merit.weights
-    holds = state.outputs.is_inequality & (values < 0)
     rows, targets = (weights[:, None] * jacobian)[~holds], (weights * values)[~holds]
     limits = dict(subproblem.limits)
     limits["A"], limits["b"] = stack([limits["A"], jacobian[holds]]), np.append(limits["b"], -values[holds])

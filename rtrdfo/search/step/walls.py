@@ -7,6 +7,7 @@ import numpy as np
 from rtrdfo._types import Array, Mask
 from rtrdfo.search.core.outputs import OBJECTIVE
 from rtrdfo.search.core.state import State, norm
+from rtrdfo.search.core.surrogate import Surrogate
 from rtrdfo.search.protocol import Search
 
 FADE = 0.7  # of the memory of a blocked step, in each iteration
@@ -17,6 +18,7 @@ STEEPEST = 4.0  # slope that those rays can measure
 FLAT = 0.02  # a wall that a step overshoots by less than this share of its length is tilted, not located again
 WORTH = 1e-5  # the share of the value that must be gained between two locations
 KEPT = 20
+HELD_UP = 1e-2  # above this radius, steps that cost one evaluation each get round failures for less than a wall costs
 
 
 class Walls:
@@ -24,8 +26,10 @@ class Walls:
         self._blocked = 0.0
         self._value = math.inf  # at the last location
 
-    def watch(self, state: State, failure: Array | None) -> Search[None]:
+    def watch(self, state: State, surrogate: Surrogate, failure: Array | None) -> Search[None]:
         """Note whether a failed point blocked the last step, and follow or locate a wall if that keeps happening."""
+        if surrogate.outputs and state.radius > HELD_UP and not state.walls:
+            return
         self._blocked = FADE * self._blocked + (failure is not None)
         if failure is None or (self._blocked < BLOCKED and not state.walls):
             return

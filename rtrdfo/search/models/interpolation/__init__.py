@@ -1,1 +1,1 @@
-"""For few variables: a full quadratic through past points. It hands over to `secant`."""
+"""For few variables: a full quadratic through past points. Also the first points of any interpolation."""

@@ -1,4 +1,4 @@
-"""Points laid out for an interpolation to begin with: a pair along each axis."""
+"""Points laid out for an interpolation to begin with: one point, or a pair, along each axis."""
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from rtrdfo.search.protocol import Search
 from rtrdfo.search.space.region import Region
 
 RETRIES = 3
+SIMPLEX = 1 / np.pi  # of the radius. It is no round number, so that round changes of an output show its printed digits
+REACH = 8.0  # times that step, within which room is compared
 LOPSIDED = 30.0  # between the rises of a pair; a parabola gives 1 or 4, an exponential or a pole far more
 
 
@@ -32,6 +34,19 @@ def lay_design(state: State) -> Search[float | None]:
             if norm(point.z - z) <= 2.01 * radius:
                 state.adopt(point)
     return radius
+
+
+def lay_simplex(state: State) -> Search[None]:
+    """One point along each axis, toward the side with more room, which is enough for a linear model."""
+    region, z = state.region, state.centre.z
+    steps = []
+    for step in SIMPLEX * state.radius * _axes(region):
+        ahead, behind = (norm(region.move(z, side) - z) for side in (REACH * step, -REACH * step))
+        steps.append(step if ahead >= behind else -step)
+    for factor in (-1.0, 0.2, -1.0, 0.0):
+        points = yield from state.oracle.step(z, steps)
+        if not (steps := [factor * step for step, point in zip(steps, points, strict=True) if point.failed]):
+            return
 
 
 def _axes(region: Region) -> Array:

@@ -6,13 +6,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rtrdfo._types import Array
-from rtrdfo.search.core.fitter import Advice, Evidence, hand_over
+from rtrdfo.search.core.fitter import Advice, Evidence
 from rtrdfo.search.core.outputs import OBJECTIVE
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.core.trust_region import POOR
 from rtrdfo.search.measure.stationarity import is_stationary
-from rtrdfo.search.models.secant.fitter import Secant
 from rtrdfo.search.protocol import Search
 
 # Prior variances of the linear, quadratic, cubic and quartic terms of the change, at the distance of the near points.
@@ -22,8 +21,6 @@ NUGGET = 1e-9  # the prior variance of all higher terms
 METRIC_POWER = 0.35  # distances are measured in this power of the Hessian
 METRIC_FLOOR = 1e-6  # of its largest eigenvalue
 RADIUS_POWER = 0.2  # the trust region is shaped by this power of the Hessian's diagonal
-# One step along exact slopes cuts a violation to about this share, and costs as much as n steps here and a few more.
-NEARER, PATIENCE = 0.3, 3
 POINTS = 5  # in a fit, for each dimension
 OUTLIER = 1e4  # a point that rises this many times as steeply as is typical is as good as ignored
 AWAITED = 0.3  # of the doubts, in an asynchronous run; the rest join a later fit
@@ -39,8 +36,7 @@ class Interpolation:
         self._metric = np.ones(n)
         self._doubts: list[Array] = []  # points to evaluate before the next fit
         self._covariance: tuple[Array, Array, float] | None = None
-        self._idle = self._astray = 0
-        self._excess = math.inf
+        self._idle = 0
 
     def fit(self, state: State) -> Search[Surrogate]:
         if self._doubts:
@@ -50,29 +46,14 @@ class Interpolation:
                     state.adopt(point)
             self._doubts = []
         self._interpolate(state)
-        surrogate = Surrogate.from_quadratics(self._slopes, self._hessians, state.multipliers)
-        self._update_metrics(2 * surrogate.Q)
-        surrogate.metric, surrogate.is_costly = self._metric, False
-        return surrogate
+        self._update_metrics(self._hessians[OBJECTIVE])
+        return Surrogate(self._slopes, self._hessians[OBJECTIVE] / 2, self._metric, is_costly=False)
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
-        if self._is_astray(state):
-            return hand_over(Secant(state, norm(self._slopes[OBJECTIVE]) or 1.0), state)
         if self._take_stock(state, proposal, outcome):
             return Evidence.NO_GAIN_IN_SIGHT
         yield from ()
         return Advice(self)
-
-    def _is_astray(self, state: State) -> bool:
-        """Whether the constraints are getting no nearer.
-
-        A fit spreads what it misses of a steep constraint over all its slopes, and may turn the small ones round.
-        Probes do not.
-        """
-        excess = state.oracle.excess(state.centre.values)
-        has_neared = state.feasible or excess < NEARER * self._excess
-        self._excess, self._astray = (excess or math.inf, 0) if has_neared else (self._excess, self._astray + 1)
-        return self._astray > state.region.dimension + PATIENCE
 
     def _take_stock(self, state: State, proposal: Proposal, outcome: Outcome) -> bool:
         """After a poor step, refits and chooses the doubts. Returns whether the descent looks converged."""

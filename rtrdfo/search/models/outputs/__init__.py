@@ -1,0 +1,1 @@
+"""For designs: a kriging model of each output, through the nearest past points."""

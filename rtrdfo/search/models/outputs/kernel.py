@@ -1,0 +1,85 @@
+"""The prior covariance of an output's change from the centre.
+
+It is a sum of polynomial kernels and a cubic spline, each of which vanishes with its gradient at the centre, and a
+vague linear term. Steps are in units of the distance to the near points. A `relevance` weighs each variable in all
+terms but the linear one, so that curvature is looked for in the variables on which the output depends.
+"""
+
+import numpy as np
+
+from rtrdfo._types import Array
+
+# Prior variances, beside 1 for the quadratic terms.
+LINEAR = 1e4  # so large that the data alone decide the gradient
+SEPARABLE = 2.0  # more for the diagonal of the Hessian, since costs and masses are sums over the variables
+CUBIC = 0.02
+SPLINE = 0.005  # it absorbs kinks, which would otherwise distort the quadratic
+REMAINDER = 1e-5  # of all higher terms, which only far points feel
+
+
+class Kernel:
+    """Holds the steps to the data, and gives covariances with them."""
+
+    def __init__(self, steps: Array) -> None:
+        self.steps = steps
+        self.squares = steps * steps
+        self._linear = LINEAR * (steps @ steps.T)
+
+    def matrix(self, relevance: Array, noise: float) -> Array:
+        """Among the data. `noise` is the variance of each value, and of the centre's, which all the changes share."""
+        weighted = self.steps * relevance
+        products = weighted @ self.steps.T
+        squares = self.squares @ relevance
+        lengths = np.sqrt(squares)
+        matrix = CUBIC * products
+        matrix += 1
+        matrix *= products
+        matrix += np.add.outer(3 * SPLINE * lengths, 3 * SPLINE * lengths)
+        matrix *= products
+        distances = np.add.outer(squares, squares)
+        distances -= 2 * products
+        np.abs(distances, out=distances)
+        matrix += SPLINE * distances * np.sqrt(distances)
+        weighted *= self.steps
+        matrix += (SEPARABLE * weighted) @ weighted.T
+        matrix += self._linear
+        ends = SPLINE * squares * lengths - noise / 2
+        matrix -= np.add.outer(ends, ends)
+        matrix.flat[:: len(matrix) + 1] += REMAINDER * (squares**3 + squares**5) + noise
+        return matrix
+
+    def nonlinear_part(self, relevances: Array, weights: Array, step: Array) -> tuple[Array, Array]:
+        """For each output, its covariances with the data at a step, and the gradient of their weighted sum."""
+        weighted = relevances * step
+        products = weighted @ self.steps.T
+        squares = relevances @ self.squares.T
+        lengths = np.sqrt(squares)
+        square = (weighted @ step)[:, None]
+        length = np.sqrt(square) + 1e-300
+        distances = np.sqrt(np.abs(squares + square - 2 * products))
+        spline = distances * distances * distances - squares * lengths - square * length
+        spline += 3 * products * (lengths + length)
+        covariances = products * products * (1 + CUBIC * products) + SPLINE * spline
+        covariances += SEPARABLE * (weighted * weighted) @ self.squares.T
+
+        along_data = products * (2 + 3 * CUBIC * products) + 3 * SPLINE * (lengths + length - distances)
+        along_step = 3 * SPLINE * (weights * (distances - length + products / length)).sum(axis=1, keepdims=True)
+        along_step = along_step + 2 * SEPARABLE * (weights @ self.squares) * relevances
+        return covariances, ((weights * along_data) @ self.steps) * relevances + along_step * weighted
+
+    def linear_part(self, step: Array) -> Array:
+        return LINEAR * (self.steps @ step)
+
+    def hessians(self, relevances: Array, weights: Array) -> Array:
+        """At the centre, of the quadratic terms, for each row of weights."""
+        hessians = 2 * (self.steps.T * weights[:, None]) @ self.steps
+        hessians *= relevances[:, None] * relevances[:, :, None]
+        diagonal = np.arange(self.steps.shape[1])
+        hessians[:, diagonal, diagonal] *= 1 + SEPARABLE
+        return hessians
+
+
+def prior_variances(relevances: Array, step: Array) -> Array:
+    square = relevances @ (step * step)
+    polynomial = square * square * (1 + CUBIC * square) + SEPARABLE * relevances**2 @ step**4
+    return polynomial + 4 * SPLINE * square**1.5 + LINEAR * (step @ step)
