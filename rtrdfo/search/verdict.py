@@ -108,8 +108,8 @@ class Examiner:
         if state.walls and self._may("walls"):  # they were drawn from afar, and may be in the wrong place
             state.walls = []
             return (yield from self._resume(state.centre))
-        if _has_no_feasible_point(state) and not state.merit.is_fixed and state.link.scales is not None:
-            state.merit.fix_weights(state.link.scales)
+        if state.may_fix_weights:
+            state.fix_weights()
             state.resume(state.centre, FIRST)
             return (yield from survey(state))
         if state.rival and not state.lead(state.centre, state.rival) > 0:
@@ -267,10 +267,6 @@ def _has_evaporated(state: State, unseen: Indices) -> bool:
     region = state.region
     first = np.where(region.origin != 0, np.abs(region.origin), region.default_unit / region.unit)
     return bool((np.abs(state.centre.z) > FAR * first)[unseen].any())
-
-
-def _has_no_feasible_point(state: State) -> bool:
-    return not (state.feasible or state.oracle.best or state.noise.is_random)
 
 
 def _is_coarse(state: State) -> bool:

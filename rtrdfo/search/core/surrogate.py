@@ -23,6 +23,9 @@ class Predictor(Protocol):
     def deviations(self, step: Array) -> Array:
         """The standard errors of those changes."""
 
+    def hessian(self, shares: Array) -> Array:
+        """The convex part of the Hessian of the sum of the outputs with these shares."""
+
     def transformed(self, changes: Array) -> Array: ...
 
     def restored(self, images: Array) -> Array: ...

@@ -20,7 +20,8 @@ def last_digits(values: Array, changes: Array, earlier: Array) -> Array:
     levels = np.count_nonzero(np.diff(sizes, axis=0), axis=0) + (sizes[0] > 0)
     digits = 10.0 ** np.floor(np.log10(sizes[-1])) * DECADES[:, None]
     counts = sizes / digits[:, None]
-    fits = np.abs(counts - np.rint(counts)).max(axis=1) < MAX_MISFIT
+    multiples = np.maximum(np.rint(counts), sizes > 0)  # a change far below a digit refutes it, and is no zero
+    fits = np.abs(counts - multiples).max(axis=1) < MAX_MISFIT
     fits &= MAX_MISFIT * digits > EPS * np.abs(values)
     found = np.where(fits, digits, 0.0).max(axis=0)
     return np.where(levels >= MIN_LEVELS, found, earlier)

@@ -13,7 +13,8 @@ from rtrdfo.search.protocol import Search
 GRADIENTS_PER_PERIOD = 2.0  # a period lasts as long as this many steps by finite differences
 STEP_COST = 3  # evaluations that such a step takes beside its gradient
 # Differences are first tried when a period gains less than this share of all that the descent has gained.
-SLOW_PROGRESS = 1e-3
+SLOW_PROGRESS = 1e-2
+RECOVERY = 1.5  # of that expectation in each period, so that one bad period does not rule a fitter out
 MIN_RADIUS = 1e-6  # with which interpolation returns
 FADING = 0.5  # of its last rate, which a fitter is expected to reach when it returns, since gains fall off
 
@@ -49,8 +50,9 @@ class ModelSelection:
         travelled = norm(state.centre.z - self._start.z)
         self._begin_period(state)
         if rate > expected:
+            self._other_rate *= RECOVERY
             return review._replace(fitter=self)
-        self._other_rate = FADING * rate
+        self._other_rate = FADING * rate if rate > 0 else math.nan
         if self._current is not self._interpolation:
             self._current = self._interpolation
             return Advice(self, most_radius=max(travelled, MIN_RADIUS))

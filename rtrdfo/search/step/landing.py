@@ -24,7 +24,7 @@ NEARER = 0.7  # of the violation: a try that leaves more is the last
 # With a model of the outputs, steps are short and every try improves the model, so other terms hold.
 MIN_LEAD = 3.0  # times the gain that one step promises
 MIN_SPACING = 2  # evaluations between two landings
-SAFETY = 2.0  # standard errors by which a try aims beyond the inequalities
+SAFETY = 1.5  # standard errors by which a try aims beyond the inequalities
 MAX_REMAINDER = 0.3  # of the violation: a try that leaves more is the last
 
 

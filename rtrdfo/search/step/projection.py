@@ -9,9 +9,11 @@ from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Point
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.core.surrogate import OutputModel, Predictor
 
-NEWTON_STEPS = 3  # toward a feasible point; more change nothing that an evaluation could show
+NEWTON_STEPS = 3  # more change nothing that an evaluation could show
 MAX_CORRECTION = 0.7  # of the step; a longer one is no second-order term
-MARGIN_SHARE = 0.7  # of the predicted gain, which the margins may cost at most
+MARGIN_SHARE = 0.4  # of the predicted gain, which the margins may cost at most
+BARRIER_MARGIN = 0.05  # of the step, by which it stays inside an inequality that the function does not let it cross
+NEGLIGIBLE_MISS = 0.03  # of the predicted gain
 UNLIMITED = 1e30  # DAQP's infinity
 EQUALITY = 5  # DAQP's flag for a row that is active and stays so
 
@@ -21,13 +23,19 @@ def follow_constraints(model: OutputModel, state: State, step: Array, room: Arra
     predictor, z = model.predictor, state.centre.z
     images, slopes = predictor.predict(step)
     margins = (model.caution * predictor.deviations(step))[CONSTRAINTS] * state.outputs.is_inequality
+    margins += state.barriers * BARRIER_MARGIN * norm(step) * row_lengths(slopes[CONSTRAINTS])
     cost = float(np.abs(state.multipliers) @ margins)
     gain = max(-float(images[OBJECTIVE] + state.multipliers @ room), 0.0)
     room = room - margins * (min(1.0, MARGIN_SHARE * gain / cost) if cost else 1.0)
-    correction = shortest_step(state, z + step, slopes[CONSTRAINTS], room - images[CONSTRAINTS])
-    if correction is None or not 0 < norm(correction) < MAX_CORRECTION * norm(step):
-        return step
-    return step + correction
+    for _ in range(NEWTON_STEPS):
+        correction = shortest_step(state, z + step, slopes[CONSTRAINTS], room - images[CONSTRAINTS])
+        if correction is None or not 0 < norm(correction) < MAX_CORRECTION * norm(step):
+            break
+        step = step + correction
+        images, slopes = predictor.predict(step)
+        if np.abs(state.multipliers) @ np.abs(images[CONSTRAINTS] - room) < NEGLIGIBLE_MISS * gain:
+            break
+    return step
 
 
 def step_inside(predictor: Predictor, errors: Array, state: State, point: Point) -> Array | None:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from rtrdfo._matrices import dense, stack
-from rtrdfo._types import Array, Mask
+from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE
 from rtrdfo.search.core.state import State, norm
-from rtrdfo.search.core.surrogate import Proposal, Surrogate
+from rtrdfo.search.core.surrogate import OutputModel, Proposal, Surrogate
 from rtrdfo.search.step.projection import follow_constraints
 from rtrdfo.search.step.subproblem import Subproblem
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
@@ -29,7 +29,7 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
     answer = subproblem.solve(jacobian, room)
     step = subproblem.lift(answer)
     if not (is_within_reach := math.isfinite(answer.value)):
-        step = approach(subproblem, jacobian, -room)
+        step = approach(subproblem, jacobian, values[CONSTRAINTS] if merit.is_fixed else -room, model)
         room = np.where(state.outputs.is_inequality, np.maximum(room, jacobian @ step), jacobian @ step)
         answer = subproblem.solve(jacobian, room)
         step = subproblem.lift(answer) if math.isfinite(answer.value) else step
@@ -56,30 +56,35 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
     return Proposal(step, gain, slope, answer.dim, answer.fullness, bound, correct, is_within_reach=is_within_reach)
 
 
-def approach(subproblem: Subproblem, jacobian: Array, values: Array) -> Array:
-    """The step that most reduces the linearized violations.
+def approach(subproblem: Subproblem, jacobian: Array, values: Array, model: OutputModel | None = None) -> Array:
+    """The step that most reduces the linearized violations, allowing for their curvature where a model knows it.
 
     It keeps the inequalities that hold, unless the weights are fixed: the least infeasible point may violate them too.
     """
     state = subproblem.state
     holds = state.outputs.is_inequality & (values < 0)
-    step = _least_violation(subproblem, jacobian, values, holds)
+    step = _least_violation(subproblem, jacobian, values, holds, model)
     for _ in range(RELEASES if state.merit.is_fixed else 0):
         is_binding = holds & ((values + jacobian @ step) * state.merit.weights > -BINDING * state.radius)
         if not is_binding.any():
             break
         holds = holds & ~is_binding
-        step = _least_violation(subproblem, jacobian, values, holds)
+        step = _least_violation(subproblem, jacobian, values, holds, model)
     return step
 
 
-def _least_violation(subproblem: Subproblem, jacobian: Array, values: Array, holds: Mask) -> Array:
+def _least_violation(
+    subproblem: Subproblem, jacobian: Array, values: Array, holds: Mask, model: OutputModel | None
+) -> Array:
     state = subproblem.state
     weights = state.merit.weights
     rows, targets = (weights[:, None] * jacobian)[~holds], (weights * values)[~holds]
     limits = dict(subproblem.limits)
     limits["A"], limits["b"] = stack([limits["A"], jacobian[holds]]), np.append(limits["b"], -values[holds])
-    Q = DiagonalPlusLowRank(np.full(rows.shape[1], 1e-8), rows, np.eye(len(rows)))
+    Q: Matrix = DiagonalPlusLowRank(np.full(rows.shape[1], 1e-8), rows, np.eye(len(rows)))
+    if model:
+        shares = state.outputs.join(0.0, weights**2 * values * ~holds)
+        Q = rows.T @ rows + model.predictor.hessian(shares) + 1e-8 * np.eye(rows.shape[1])
     answer = subproblem.minimize(2 * targets @ rows, Q, REPAIR_SHARE * state.radius, limits)
     return subproblem.lift(answer) if answer.value < 0 else np.zeros(rows.shape[1])
 

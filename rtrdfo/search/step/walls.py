@@ -18,6 +18,7 @@ STEEPEST = 4.0  # slope that those rays can measure
 FLAT = 0.02  # a wall that a step overshoots by less than this share of its length is tilted, not located again
 WORTH = 1e-5  # the share of the value that must be gained between two locations
 KEPT = 20
+COINCIDENT = 2.0**-HALVINGS  # of a step: four times the precision with which the edge of the failures is found
 HELD_UP = 1e-2  # above this radius, steps that cost one evaluation each get round failures for less than a wall costs
 
 
@@ -29,6 +30,8 @@ class Walls:
     def watch(self, state: State, surrogate: Surrogate, failure: Array | None) -> Search[None]:
         """Note whether a failed point blocked the last step, and follow or locate a wall if that keeps happening."""
         if surrogate.outputs and state.radius > HELD_UP and not state.walls:
+            return
+        if (state.barriers & (state.multipliers > 0)).any():
             return
         self._blocked = FADE * self._blocked + (failure is not None)
         if failure is None or (self._blocked < BLOCKED and not state.walls):
@@ -44,6 +47,8 @@ class Walls:
         # A step along a wall fails if the wall curves, and then its end can be moved inward.
         ray = touched[-1] if touched else step / length
         depth, edge = yield from _edge(state, failure, -length * ray)
+        if (yield from _is_stated(state, edge, surrogate, length)):
+            return
         if touched and depth > 0.5:
             ray = step / length
             depth, edge = yield from _edge(state, failure, -step)
@@ -59,6 +64,17 @@ class Walls:
             _add(state, (yield from _normal(state, edge - inward, ray, OFFSET * length)), edge)
             if state.centre.z is not z:
                 state.trust.keep_between(length)
+
+
+def _is_stated(state: State, edge: Array, surrogate: Surrogate, length: float) -> Search[bool]:
+    """Whether the failures begin at an inequality, which then needs no wall. It is noted as a barrier."""
+    if not state.outputs.inequalities:
+        return False
+    (point,) = yield from state.oracle.evaluate([edge])
+    reach = COINCIDENT * length * np.linalg.norm(surrogate.jacobian, axis=1)
+    is_barrier = state.outputs.is_inequality & (-reach <= point.constraints) & (point.constraints <= 0)
+    state.barriers |= is_barrier & (reach > 0)
+    return bool((state.barriers & is_barrier).any())
 
 
 def _edge(state: State, failure: Array, retreat: Array) -> Search[tuple[float, Array]]:

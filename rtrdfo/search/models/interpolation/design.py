@@ -11,7 +11,9 @@ from rtrdfo.search.protocol import Search
 from rtrdfo.search.space.region import Region
 
 RETRIES = 3
-SIMPLEX = 1 / np.pi  # of the radius. It is no round number, so that round changes of an output show its printed digits
+# Lengths of the one-sided steps, in radii. They are not round, so that round changes of an output show its digits.
+SIMPLEX = 1 / np.pi
+RESTART_SIMPLEX = np.e / 3  # a restart looks for another basin, and wider steps pass over the ripples between basins
 REACH = 8.0  # times that step, within which room is compared
 LOPSIDED = 30.0  # between the rises of a pair; a parabola gives 1 or 4, an exponential or a pole far more
 
@@ -40,7 +42,7 @@ def lay_simplex(state: State) -> Search[None]:
     """One point along each axis, toward the side with more room, which is enough for a linear model."""
     region, z = state.region, state.centre.z
     steps = []
-    for step in SIMPLEX * state.radius * _axes(region):
+    for step in (RESTART_SIMPLEX if state.rival else SIMPLEX) * state.radius * _axes(region):
         ahead, behind = (norm(region.move(z, side) - z) for side in (REACH * step, -REACH * step))
         steps.append(step if ahead >= behind else -step)
     for factor in (-1.0, 0.2, -1.0, 0.0):

@@ -1,6 +1,7 @@
 """Surrogates from a model of each output, to which every evaluation adds, so that a step costs one evaluation."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from rtrdfo.search.protocol import Search
 POINTS, EXTRA_POINTS = 3, 6  # in a fit: for each dimension, and beside those. More predict no better
 KEPT_POINTS = 40  # for each dimension and one more: the latest, among which the nearest are looked for
 DIGIT_POINTS = 12  # the nearest, whose outputs are likely to share their exponent with the centre's
-MAX_LEADING = 5  # outputs with a kernel of their own, each of which costs a factorization
+MAX_LEADING = 6  # outputs with a kernel of their own, each of which costs a factorization
 REACH = 3.0  # radii within which a constraint may become active
 MAX_POOR_STEPS = 6  # in a row, before a point goes to geometry. Until then the failed steps themselves mend the model
 MIN_DIGITS = 2.0  # units of the last printed digit by which a step must be able to change the outputs that decide it
@@ -29,6 +30,8 @@ SLOWEST_SHRINKAGE = 0.93  # of the radius after a poor step, which ends a descen
 CALIBRATION_RATE = 0.2  # the weight of the latest error of a prediction
 MAX_SURPRISE = 2.0  # the largest logarithm of an error over its prediction that is believed
 AWAITED = 0.3  # of the geometry steps, in an asynchronous run; the rest join a later fit
+METRIC_POWER = 0.15  # the trust region is shaped by this power of the diagonal of the Hessian
+METRIC_FLOOR = 1e-4  # of its largest entry
 END_RADIUS = 1e-4  # below it, a model that keeps seeing no gain is believed
 
 
@@ -56,10 +59,11 @@ class OutputKriging:
         if (model := self._interpolate(state, state.centre)) is None:
             return Surrogate(np.zeros_like(self._prior.slopes), None, is_costly=False)
         self._last = state.centre, model
-        curvatures, directions = np.linalg.eigh(model.hessian(state.outputs.join(1.0, state.multipliers)))
-        convex = (directions * np.maximum(curvatures, 0.0)) @ directions.T
-        outputs = OutputModel(model, np.exp(self._corrections), lambda point: self._interpolate(state, point))
-        return Surrogate(model.slopes, (convex + convex.T) / 4, is_costly=False, outputs=outputs)
+        hessian = model.hessian(state.outputs.join(1.0, state.multipliers))
+        outputs = OutputModel(model, np.exp(self._corrections), partial(self._interpolate, state))
+        sizes = np.log(hessian.diagonal() / (hessian.diagonal().max() or 1.0) + METRIC_FLOOR)
+        metric = np.exp(-METRIC_POWER * (sizes - sizes.mean()))
+        return Surrogate(model.slopes, hessian / 2, metric, is_costly=False, outputs=outputs)
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         yield from ()
@@ -76,7 +80,8 @@ class OutputKriging:
             self._idle_steps = 0
             return Advice(self)
         sees_no_gain = proposal.gain <= state.negligible
-        if sees_no_gain or self._poor_steps >= MAX_POOR_STEPS:
+        is_barred = outcome.failure is not None and state.barriers.any()  # a failed step teaches the model nothing
+        if sees_no_gain or is_barred or self._poor_steps >= MAX_POOR_STEPS:
             self._geometry_steps = self._improve_geometry(state)
         if sees_no_gain and state.radius < 10 * END_RADIUS and is_stationary(state, self._prior.slopes):
             return Evidence.NO_GAIN_IN_SIGHT
@@ -122,10 +127,7 @@ class OutputKriging:
 
     def _calibrate(self, step: Array, outcome: Outcome) -> None:
         """Scale the predicted errors toward the error that the last trial showed."""
-        if self._last is None or not outcome.trials:
-            return
-        if (trial := outcome.trials[0]).failed:  # programs often fail just beyond a limit
-            self._corrections = np.minimum(self._corrections + math.log(2), MAX_SURPRISE)
+        if self._last is None or not outcome.trials or (trial := outcome.trials[0]).failed:
             return
         centre, model = self._last
         if norm(trial.z - centre.z - step) > 1e-6 * norm(step):  # it is one of several lengths, or was moved
@@ -151,13 +153,17 @@ class OutputKriging:
         covariance = region.hull.tangent(region.hull.tangent(model.gradient_covariance()).T)
         variances, directions = np.linalg.eigh(covariance)
         gradient = state.outputs.join(1.0, state.multipliers) @ model.slopes
+        inward = -region.hull.tangent(model.slopes[CONSTRAINTS][state.barriers].sum(axis=0))
+        inward *= radius / (norm(inward) or 1.0)
         ends = []
         for variance, direction in zip(variances[::-1][: state.link.width], directions.T[::-1], strict=False):
             if not variance > radius**2:
                 break
             step = -np.copysign(radius, gradient @ direction) * direction
+            if inward.any():
+                step = (np.copysign(1.0, step @ inward) * step + inward) / 2
             end = region.move(z, step)
-            if norm(end - z) < 0.9 * radius:
+            if norm(end - z) < 0.9 * norm(step):
                 end = max(end, region.move(z, -step), key=lambda end: (end - z) @ covariance @ (end - z))
             if (end - z) @ covariance @ (end - z) > 0.1 * radius**4:
                 ends.append(end)

@@ -11,7 +11,6 @@ from rtrdfo._types import Array, Indices
 from rtrdfo.search.models.outputs import transform
 from rtrdfo.search.models.outputs.kernel import LINEAR, Kernel, prior_variances
 
-RELEVANCE_POWER = 0.8  # of a variable's effect; much above 1, a variable that is thought idle never gets to refute it
 MIN_RELEVANCE = 0.1  # of the mean, so that a variable that has not mattered so far can still show curvature
 # In the logarithm of the likelihood: the head starts of the identity and of the plain logarithm over a fitted origin.
 IDENTITY_ODDS = 2.0
@@ -97,12 +96,14 @@ class Interpolant:
         return self._amplitudes * np.sqrt(variances)[self._kernel_of]
 
     def hessian(self, shares: Array) -> Array:
-        """Of the sum of the outputs with these shares."""
+        """The convex part of the Hessian of the sum of the outputs with these shares."""
         hessian = np.tensordot(shares[self._leading], self._hessians, 1)
         if shares[self._others].any():
             weights = shares[self._others] @ self._weights[self._others]
             hessian += self._kernel.hessians(self._relevances[self._others[:1]], weights[None])[0] / self.unit**2
-        return (hessian + hessian.T) / 2
+        curvatures, directions = np.linalg.eigh(hessian)
+        roots = directions * np.sqrt(np.maximum(curvatures, 0.0))
+        return roots @ roots.T
 
     def gradient_covariance(self) -> Array:
         """Under the shared kernel, for an output whose quadratic terms have a standard deviation of 1."""
@@ -136,7 +137,7 @@ class Interpolant:
     def _learn_relevances(self, prior: Prior) -> Array:
         """A variable is as relevant as the change that it makes over the distance of the near points."""
         effects = np.abs(self.slopes[self._leading]) + self.unit * np.linalg.norm(self._hessians, axis=1)
-        effects = (np.nan_to_num(effects / effects.mean(axis=1, keepdims=True)) + MIN_RELEVANCE) ** RELEVANCE_POWER
+        effects = np.nan_to_num(effects / effects.mean(axis=1, keepdims=True)) + MIN_RELEVANCE
         relevances = prior.relevances.copy()
         relevances[self._leading] = effects / effects.mean(axis=1, keepdims=True)
         return relevances

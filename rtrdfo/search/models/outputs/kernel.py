@@ -11,8 +11,8 @@ from rtrdfo._types import Array
 
 # Prior variances, beside 1 for the quadratic terms.
 LINEAR = 1e4  # so large that the data alone decide the gradient
-SEPARABLE = 2.0  # more for the diagonal of the Hessian, since costs and masses are sums over the variables
-CUBIC = 0.02
+SEPARABLE = 5.0  # more for the diagonal of the Hessian, since costs and masses are sums over the variables
+CUBIC = 0.005
 SPLINE = 0.005  # it absorbs kinks, which would otherwise distort the quadratic
 REMAINDER = 1e-5  # of all higher terms, which only far points feel
 
