@@ -1,6 +1,9 @@
 """What each part of the method earns: the accuracy that is lost when it alone is switched off.
 
-python -m benchmarks.ablation    # about ten minutes of CPU time
+    python -m benchmarks.ablation                 # about 40 minutes of CPU time
+    python -m benchmarks.ablation --only bundle   # prints the rows whose names have that word, and writes nothing
+
+The designs need ngspice, nec2c and the `designs` extra.
 """
 
 from benchmarks._harness import Report  # isort: skip
@@ -9,39 +12,64 @@ import argparse
 import math
 import random
 import warnings
-from collections.abc import Callable, Mapping
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from scipy import signal, stats
+from scipy import stats
 from scipy.optimize import NonlinearConstraint
 
 import rtrdfo
-from problems import lennard_jones
-from rtrdfo.bench import families
+from benchmarks.ablation_cases import NOTE, builders
 from rtrdfo.bench.case import Case
-from rtrdfo.bench.functions import CLASSICS
-from rtrdfo.bench.suites import SUITES, family_suite
+from rtrdfo.bench.designs import DESIGNS
+from rtrdfo.search.core.fitter import Evidence
+from rtrdfo.search.core.surrogate import Surrogate
 from rtrdfo.subproblem.internal import solve_unchecked
 
 SEEDS = range(1, 6)
+SLOW_SUITES = ("smooth1000", "spheres", "short")
 CHECKPOINTS = np.array([0.1, 0.25, 0.5, 1.0])
 MOST_DIGITS = 8
+DESIGN_SEEDS = range(1, 4)
+MOST_DESIGN_DIGITS = 3
 
 
 class Part(NamedTuple):
+    """A part of the method, the suite that it is for, and how to switch it off."""
+
     name: str
-    suite: str
+    suite: str | None
     patches: Mapping[str, Any] = {}  # attributes in rtrdfo.search
     options: Mapping[str, Any] = {}
+    meets_designs: bool = False  # it can come into play on the designs
 
 
 def _nothing(*_: object) -> Any:
     yield from ()
+
+
+def _never(*_: object, **__: object) -> Any:
+    yield from ()
+    return False
+
+
+def _no_model(_: object, state: Any) -> Any:
+    yield from ()
+    return Surrogate(np.zeros((state.outputs.size, state.region.n)), None)
+
+
+def _no_more_gain(*_: object) -> Any:
+    yield from ()
+    return Evidence.GAIN_WITHIN_ERROR
+
+
+def _shared(name: str, suite: str | None, patches: Mapping[str, Any]) -> Part:
+    return Part(name, suite, patches, meets_designs=True)
 
 
 def _unlearned(shapes: Any) -> Any:
@@ -53,6 +81,21 @@ def _unprojected(c: np.ndarray, *arguments: Any, **options: Any) -> Any:
     return solve_unchecked(c, *arguments, **options | {"tol": 1e-9, "dim": c.size, "directions": np.eye(c.size)})
 
 
+def _identities(_: object, data: Any, __: object) -> np.ndarray:
+    return np.zeros(data.values.size)
+
+
+def _none_stated(state: Any) -> np.ndarray:
+    return np.zeros(state.region.n, bool)
+
+
+def _hashed(_: object, places: np.ndarray) -> np.ndarray:
+    return np.sin(1e4 * places.sum(axis=1))
+
+
+INTERPOLANT, KRIGING = "models.outputs.interpolant", "models.outputs.fitter"
+AVERAGING = "models.gauss_newton.averaged.Averaging"
+CHECKS_UNITS = ("loop", "verdict", "models.choice", "models.interpolation.design")
 PARTS = (
     Part("quadratic surrogate, against a linear one", "smooth100", options={"model": "linear"}),
     Part("line search beyond the first gain", "smooth100", {"step.line.WORTH": math.inf}),
@@ -72,17 +115,34 @@ PARTS = (
     ),
     Part("undoing a sketch that is soon outgrown", "smooth:300", {"models.sketch.fitter.BRIEF": 0}),
     Part("coarse grids", "ordered", {"models.secant.coarse.FEWEST": math.inf, "models.secant.coarse.CLOSE": 0}),
-    Part("landing on nonlinear constraints", "spheres", {"step.landing.TRIES": 0}),
-    Part("interpolation", "smooth:5", {"models.choice.FEW": 0}),
-    Part(
-        "curvature of nonlinear constraints",
-        "spheres",
-        {"step.refine._correction": _nothing},
-    ),
+    Part("least-change interpolation", "smooth:5", {"models.choice.FEW": 0}),
     Part("pooled wide probes under noise", "noisy", {"models.choice._is_noisy": lambda _: False}),
     Part("their width set by the measured bias", "noisy", {"models.wide.width.RISES": (30.0, 30.0)}),
     Part("wide probes on rugged functions", "bbob:20", {"models.choice._find_trend": _nothing}),
-    Part("restarts", "bbob:3", options={"restarts": False}),
+    Part("restarts", "bbob:3", options={"restarts": False}, meets_designs=True),
+    _shared("a model of each output, against differences", "spheres", {"models.choice.MAX_KRIGING_DIMENSION": 0}),
+    Part("the same, in a short run without constraints", "short", {"models.choice.SHORT_BUDGET": 0}),
+    _shared("its relevance of each variable", "spheres", {f"{INTERPOLANT}.MIN_RELEVANCE": 1e9}),
+    _shared("its transforms", "spheres", {f"{INTERPOLANT}.Interpolant._choose_transforms": _identities}),
+    _shared("its shape of the trust region", "spheres", {f"{KRIGING}.METRIC_POWER": 0}),
+    _shared("its radius held to the spacing of the points", "spheres", {f"{KRIGING}.MIN_RADIUS_SHARE": 0}),
+    _shared("its geometry steps", "spheres", {f"{KRIGING}.OutputKriging._improve_geometry": lambda *_: []}),
+    _shared("its steps along the constraints", "spheres", {"step.sqp.follow_constraints": lambda *each: each[2]}),
+    _shared("its backtracking", "spheres", {"step.propose.BACKTRACKS": ()}),
+    _shared("hand-over to differences and back", "spheres", {"models.selection.GRADIENTS_PER_PERIOD": math.inf}),
+    _shared("printed digits", "rounded", {"core.noise.Noise.read": lambda *_: None}),
+    _shared("landing on nonlinear constraints", "spheres", {"step.landing.TRIES": 0}),
+    _shared("check of units", "odd units", {f"{module}.check_units": _never for module in CHECKS_UNITS}),
+    _shared("trust in stated units", None, {"core.state.State.has_stated_unit": property(_none_stated)}),
+    _shared("bundle model", "kinked", {"models.choice.PLANES": math.inf}),
+    _shared("hidden constraints", "failing", {"step.walls.Walls.watch": _nothing}),
+    Part("Gaussian process, against random candidates", "mixed", {"models.kriging.forecast.Forecast.promise": _hashed}),
+    Part("poll", "integers", {"tour.poll": _never}),
+    Part("its combinations of steps", "integers", {"poll._combine": _nothing}),
+    Part("racing under noise", "noisy integers", {"tour.race": _never}),
+    Part("Dennis-Gay-Welsch term", "misfits", {"models.gauss_newton.curvature.LARGE": -math.inf}),
+    Part("dense rows beside sparse ones", "priors", {"models.gauss_newton.ways.SEARCH_COST": math.inf}),
+    Part("averaged Jacobians", "noisy fits", {f"{AVERAGING}.fit": _no_model, f"{AVERAGING}.review": _no_more_gain}),
 )
 
 PROJECTIONS = (
@@ -96,80 +156,52 @@ PROJECTIONS = (
 ALL = (*PARTS, *PROJECTIONS)
 
 
-def cluster(shake: float, seed: int) -> Case:
-    sites, rng = lennard_jones.SITES, np.random.default_rng([seed, round(100 * shake)])
-    start = sites + lennard_jones.BOND * rng.uniform(-shake, shake, sites.shape)
-    return Case(lennard_jones.energy, start.ravel(), budget=50 * sites.size)
-
-
-def scaled(name: str, seed: int) -> Case:
-    plain = families.smooth(name, 100, "rotated", 5000, seed)
-    factors = 10 ** np.random.default_rng([seed, *name.encode()]).uniform(-1, 1, 100)
-    return Case(lambda x: plain.fun(plain.x0 + factors * (x - plain.x0)), plain.x0, budget=5000, minimum=plain.minimum)
-
-
-def on_sphere(name: str, n: int, seed: int) -> Case:
-    plain = families.smooth(name, n, "rotated", 50 * n, seed)
-    sphere = NonlinearConstraint(lambda x: x @ x, plain.x0 @ plain.x0, plain.x0 @ plain.x0)
-    return Case(plain.fun, plain.x0, budget=50 * n, constraints=[sphere])
-
-
-def ordered(kind: str, n: int, seed: int) -> Case:
-    """The variables are the time steps of a control, or the cells of a rod."""
-    rng, t = np.random.default_rng([seed, n]), (np.arange(n) + 0.5) / n
-    pace, phase = rng.uniform(3, 9), rng.uniform(0, 6)
-    aim = np.sin(pace * t + phase)
-
-    def cart(force: np.ndarray) -> float:
-        speed = np.cumsum(force) / n
-        return np.mean((np.cumsum(speed) / n - aim / 10) ** 2) + 1e-4 * np.mean(force**2) + speed[-1] ** 2 / 10
-
-    def tank(feed: np.ndarray) -> float:
-        level = signal.lfilter([5 / n], [1, 5 / n - 1], np.tanh(feed + 0.3 * aim))
-        return np.mean(np.log(np.cosh(3 * level - aim))) + 0.01 * np.mean(feed**2)
-
-    def rod(conductance: np.ndarray) -> float:
-        heat = np.cumsum(np.exp(-conductance) * (1 + t) - np.exp(aim) * (1 + t)) / n
-        return np.mean(heat**2) + 1e-4 * np.mean(conductance**2)
-
-    bounds = [(-1.5, 1.5)] * n if kind == "tank" else None
-    return Case(locals()[kind], np.zeros(n), budget=min(20 * n, 3000), bounds=bounds)
-
-
-def builders(suite: str) -> Mapping[str, Callable[[int], Case]]:
-    if suite == "ordered":
-        return {f"{kind}-{n}": partial(ordered, kind, n) for kind in ("cart", "tank", "rod") for n in (40, 150, 3000)}
-    if suite == "clusters":
-        return {str(shake): partial(cluster, shake) for shake in (0.1, 0.15, 0.2, 0.25)}
-    if suite == "scaled":
-        return {name: partial(scaled, name) for name in CLASSICS}
-    if suite == "spheres":
-        return {f"{name}-{n}": partial(on_sphere, name, n) for name in CLASSICS for n in (6, 24)}
-    if suite == "boxes":
-        return {name: build for name, build in SUITES["linear200"].cases.items() if name.endswith("box")}
-    return (family_suite(*suite.split(":")) if ":" in suite else SUITES[suite]).cases
-
-
 def contests(suite: str) -> list[tuple[str, int]]:
     """Every case with every seed, or 40 of those pairs; 80 where the functions are many."""
     pairs = [(name, seed) for name in sorted(builders(suite)) for seed in SEEDS]
-    return random.Random(suite).sample(pairs, min(len(pairs), 40 if suite == "smooth1000" or len(pairs) < 80 else 80))
+    return random.Random(suite).sample(pairs, min(len(pairs), 40 if suite in SLOW_SUITES or len(pairs) < 80 else 80))
+
+
+@contextmanager
+def switched_off(part: Part) -> Iterator[None]:
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        for target, value in part.patches.items():
+            stack.enter_context(patch(f"rtrdfo.search.{target}", value))
+        yield
+
+
+def at_checkpoints(best: np.ndarray, budget: int) -> np.ndarray:
+    return best[np.minimum(CHECKPOINTS * budget, best.size).astype(int) - 1]
 
 
 def run(suite: str, index: int | None, name: str, seed: int) -> tuple[float, list[float]]:
     """The first feasible value, and the best at each checkpoint, with the part of that index switched off."""
     part, case = Part("", suite) if index is None else ALL[index], builders(suite)[name](seed)
-    warnings.simplefilter("ignore")
-    with ExitStack() as stack:
-        for target, value in part.patches.items():
-            stack.enter_context(patch(f"rtrdfo.search.{target}", value))
-        problem = {"bounds": case.bounds, "constraints": case.constraints, "noisy": case.true_fun is not None}
-        solve, fun = (rtrdfo.least_squares, case.residuals) if case.residuals else (rtrdfo.minimize, case.fun)
-        result = solve(fun, case.x0, maxfev=case.budget, seed=seed, **problem, **part.options)
+    options = {"noisy": case.noisy, "maxfev": case.budget, "seed": seed, **part.options}
+    with switched_off(part):
+        if space := case.space:
+            result = rtrdfo.minimize(lambda params: case.fun(space.vector(params)), space, **options)
+        else:
+            solve, fun = (rtrdfo.least_squares, case.residuals) if case.residuals else (rtrdfo.minimize, case.fun)
+            result = solve(fun, case.x0, bounds=case.bounds, constraints=case.constraints, **options)
     if case.true_fun:
         return case.true_fun(case.x0), [case.true_fun(result.x)]
     best = result.history.best_so_far
-    return best[np.isfinite(best).argmax()], best[np.minimum(CHECKPOINTS * case.budget, best.size).astype(int) - 1]
+    return best[np.isfinite(best).argmax()], at_checkpoints(best, case.budget)
+
+
+def run_design(indices: Sequence[int], name: str, seed: int) -> np.ndarray:
+    """The best values at the checkpoints, for the whole method and without each part. Runs share their simulations."""
+    design = DESIGNS[name](seed)
+    simulate = cache(lambda items: design.simulate(dict(items)) or math.nan)
+    problem = {"objective": design.objective, "limits": design.limits, "maxfev": design.budget, "seed": seed}
+    values = []
+    for part in (Part("", None), *(ALL[index] for index in indices)):
+        with switched_off(part):
+            result = rtrdfo.minimize(lambda p: simulate(tuple(p.items())), design.space, **problem, **part.options)
+        values.append(at_checkpoints(result.history.best_so_far, design.budget))
+    return np.array(values)
 
 
 def digits(*runs: tuple[float, list[float]], case: Case) -> list[float]:
@@ -185,25 +217,51 @@ def digits(*runs: tuple[float, list[float]], case: Case) -> list[float]:
     return list(-np.log10(np.clip((values - least) / span, 10.0**-MOST_DIGITS, 1)).mean(axis=1))
 
 
+def interval(differences: np.ndarray) -> str:
+    margin = stats.t.ppf(0.975, differences.size - 1) * stats.sem(differences)
+    return f"{differences.mean():+.2f} ± {margin:.2f}"
+
+
+def earnings_on_designs(pool: Executor, indices: Sequence[int]) -> dict[int, str]:
+    if not indices:
+        return {}
+    names, seeds = zip(*((name, seed) for name in DESIGNS for seed in DESIGN_SEEDS), strict=True)
+    values = np.array(list(pool.map(partial(run_design, indices), names, seeds)))
+    values = values.reshape(len(DESIGNS), len(DESIGN_SEEDS), -1, CHECKPOINTS.size)
+    least = values.min(axis=(1, 2, 3), keepdims=True)
+    scores = -np.log10(np.clip(values / least - 1, 10.0**-MOST_DESIGN_DIGITS, 1)).mean(axis=3).reshape(len(names), -1)
+    return {index: interval(scores[:, 0] - scores[:, 1 + column]) for column, index in enumerate(indices)}
+
+
+def earnings(pool: Executor, index: int, whole: dict[str, list[Any]]) -> list[object]:
+    """`whole` keeps the runs of the whole method on each suite."""
+    if (suite := ALL[index].suite) is None:
+        return ["", "", "", ""]
+    cases, seeds = zip(*contests(suite), strict=True)
+    if suite not in whole:
+        whole[suite] = list(pool.map(partial(run, suite, None), cases, seeds))
+    without = pool.map(partial(run, suite, index), cases, seeds)
+    built = [builders(suite)[case](seed) for case, seed in contests(suite)]
+    on, off = np.transpose([digits(*pair, case=case) for *pair, case in zip(whole[suite], without, built, strict=True)])
+    return [suite, on.size, f"{on.mean():.2f}", interval(on - off)]
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--jobs", type=int)
+    parser.add_argument("--only", action="append", help="a word in the names of the parts to measure")
+    arguments = parser.parse_args()
+    chosen = [i for i, part in enumerate(ALL) if not arguments.only or any(w in part.name for w in arguments.only)]
     rows, whole = [], {}
-    with ProcessPoolExecutor(parser.parse_args().jobs) as pool:
-        for index, (name, suite, _, _) in enumerate(ALL):
-            cases, seeds = zip(*contests(suite), strict=True)
-            if suite not in whole:
-                whole[suite] = list(pool.map(partial(run, suite, None), cases, seeds))
-            without = pool.map(partial(run, suite, index), cases, seeds)
-            built = [builders(suite)[case](seed) for case, seed in contests(suite)]
-            on, off = np.transpose(
-                [digits(*pair, case=case) for *pair, case in zip(whole[suite], without, built, strict=True)]
-            )
-            margin = stats.t.ppf(0.975, on.size - 1) * stats.sem(on - off)
-            rows.append([name, suite, on.size, f"{on.mean():.2f}", f"{(on - off).mean():+.2f} ± {margin:.2f}"])
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        on_designs = earnings_on_designs(pool, [index for index in chosen if ALL[index].meets_designs])
+        for index in chosen:
+            rows.append([ALL[index].name, *earnings(pool, index, whole), on_designs.get(index, "")])
             print(*rows[-1], sep=" | ", flush=True)
+    if arguments.only:
+        return
     report = Report("ablation", "What each part earns", packages=["coco-experiment", "optiprofiler"])
-    columns = ["part", "suite", "runs", "digits with it", "digits that it earns"]
+    columns = ["part", "suite", "runs", "digits with it", "digits that it earns", "on the designs"]
     report.table(
         "Digits of accuracy",
         columns,
@@ -211,14 +269,13 @@ def main() -> None:
         f"A run's digits are -log10 of the share of the possible decrease that is left, at most {MOST_DIGITS}, "
         "averaged over 10, 25, 50 and 100% of the budget; a noisy run's are those of the returned point. Where the "
         "minimum is not known, the lower of the two final values stands in for it. The runs are paired, and drawn from "
-        f"a suite's cases and {len(SEEDS)} seeds; ± is the 95% interval. `boxes` are the boxes of `linear200`, "
-        "`scaled` are the rotated functions of `smooth100` with each variable stretched by 0.1 to 10, "
-        "`spheres` are the same functions at n = 6 and 24 on a sphere through the start, and "
-        "`clusters` are shaken Lennard-Jones clusters of 38 atoms. `ordered` are controls and a rod, in 40 to 3,000 "
-        "time steps or cells.",
+        f"a suite's cases and {len(SEEDS)} seeds; ± is the 95% interval. On the ten `designs`, from "
+        f"{len(DESIGN_SEEDS)} starts each, digits are those of the least value of any run, at most "
+        f"{MOST_DESIGN_DIGITS}; that column is empty for a part that they do not reach, or reach only after a hand-over. Suites that "
+        f"`rtrdfo bench` lacks are these:\n\n{NOTE}",
     )
     note = "The same measure, for each place where [the method](method.md#where-random-projection-works) projects."
-    report.table("What random projection earns", columns, rows[len(PARTS) :], note)
+    report.table("What random projection earns", columns[:-1], [row[:-1] for row in rows[len(PARTS) :]], note)
     report.write_in_manual()
 
 

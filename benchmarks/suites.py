@@ -86,14 +86,18 @@ def is_complete(standings: Standings, sample: Sample) -> bool:
     return has_all and {"rtrdfo", *sample.peers} == set(standings.solvers)
 
 
+def select_runs(path: Path, samples: list[Sample]) -> Results:
+    wanted = {job.key for job in jobs(samples, "all")}
+    return Results(tuple(run for run in load(path).runs if run.key in wanted), ())
+
+
 def publish(path: Path, samples: list[Sample]) -> None:
     """Prints the tables. With all the suites, it also writes the page and the picture."""
     from rtrdfo.report.benchmark_report import score_figure  # here, or the process of every run would import it
 
     packages = ["nevergrad", "cma", "coco-experiment", "optiprofiler"]
     summary, report = (Report("suites", "rtrdfo against its peers, suite by suite", packages) for _ in range(2))
-    wanted = {job.key for job in jobs(samples, "all")}
-    results = Results(tuple(run for run in load(path).runs if run.key in wanted), ())
+    results = select_runs(path, samples)
     ready = [each for sample in samples if is_complete(each := Standings(results, sample.suite), sample)]
     lacking = [sample.suite for sample in samples if sample.suite not in {each.suite for each in ready}]
     note = NOTE + (f" Left out, since some of their runs are missing: {', '.join(lacking)}." if lacking else "")
@@ -107,23 +111,32 @@ def publish(path: Path, samples: list[Sample]) -> None:
         score_figure(Results(shown, ())).savefig(PICTURE, dpi=110)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def add_run_options(parser: argparse.ArgumentParser, results: Path) -> None:
     parser.add_argument("part", nargs="?", choices=["all", "peers", "rtrdfo", "page"], default="all")
-    parser.add_argument("--results", type=Path, default=ROOT / "results" / "suites")
-    parser.add_argument("--suite", action="append", choices=[sample.suite for sample in SAMPLES], help="run only these")
+    parser.add_argument("--results", type=Path, default=results)
     parser.add_argument("--redo", action="store_true", help="discard the earlier runs of this part")
     parser.add_argument("--jobs", type=int, default=1)
-    arguments = parser.parse_args()
 
-    samples = [sample for sample in SAMPLES if not arguments.suite or sample.suite in arguments.suite]
+
+def run_missing(samples: list[Sample], arguments: argparse.Namespace) -> Path:
+    """Returns the path of the results."""
     wanted = list(jobs(samples, arguments.part))
     ledger = Ledger(arguments.results)
     todo = outstanding(wanted, ledger, {job.solver.name for job in wanted} if arguments.redo else ())
     for number, run in enumerate(execute(todo, ledger, LIMITS, arguments.jobs), start=1):
         print(f"{number}/{len(todo)}", *run.key, run.status, f"{run.final:.6g}", run.message, flush=True)
+    return ledger.path
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    add_run_options(parser, ROOT / "results" / "suites")
+    parser.add_argument("--suite", action="append", choices=[sample.suite for sample in SAMPLES], help="run only these")
+    arguments = parser.parse_args()
+    samples = [sample for sample in SAMPLES if not arguments.suite or sample.suite in arguments.suite]
+    path = run_missing(samples, arguments)
     if arguments.part != "peers":
-        publish(ledger.path, samples)
+        publish(path, samples)
 
 
 if __name__ == "__main__":

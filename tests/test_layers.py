@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1] / "rtrdfo"
 # Within a package, a part imports only from those before it.
 ORDER = {
     "": "projections lp convex membership subproblem search run external bench nevergrad optuna report cli __main__",
-    "search": "protocol space core measure models step start verdict restarts relay roam poll tour loop",
+    "search": "protocol space core measure models step start infeasibility verdict restarts relay roam poll tour loop",
     "search.models": "secant interpolation outputs selection sketch wide bundle gauss_newton kriging choice",
     "run": "status problem engine execute storage history opening minimize least_squares curve_fit optimizer internal",
 }

@@ -8,10 +8,11 @@ import numpy as np
 from rtrdfo.search.core.fitter import Advice
 from rtrdfo.search.core.oracle import Oracle
 from rtrdfo.search.core.state import State
+from rtrdfo.search.infeasibility import InfeasibilityWatch
 from rtrdfo.search.measure.kinks import KinkWatch
 from rtrdfo.search.measure.units import check_units
 from rtrdfo.search.models.choice import can_follow_kinks, follow_kinks, survey
-from rtrdfo.search.protocol import Link, Options, Search, Stop
+from rtrdfo.search.protocol import Link, Options, Reason, Search, Stop
 from rtrdfo.search.relay import Relay
 from rtrdfo.search.restarts import Restarts
 from rtrdfo.search.space.lattice import Lattice
@@ -49,6 +50,7 @@ def search_reals(region: Region, options: Options, link: Link, rng: np.random.Ge
 
 def descend(state: State) -> Search[Stop]:
     walls, landings, kinks, examiner = Walls(), Landings(), KinkWatch(), Examiner(state)
+    infeasibility = InfeasibilityWatch()
     advice: Advice | Stop = yield from survey(state)
     while isinstance(advice, Advice):
         state.trust.keep_between(advice.least_radius, advice.most_radius)
@@ -64,6 +66,8 @@ def descend(state: State) -> Search[Stop]:
         yield from landings.watch(state, surrogate, proposal)
         if stop := reason_to_abandon(state):
             return stop
+        if infeasibility.has_given_up(state, proposal):
+            return Stop(Reason.INFEASIBLE)
         if (
             can_follow_kinks(state)
             and not state.is_kinked

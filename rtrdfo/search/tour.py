@@ -68,6 +68,7 @@ class Tour:
         self._first = float(np.nanmedian(atlas.values[:, OBJECTIVE]))
         if self._options.noisy:
             return (yield from self._settle_in_noise())
+        yield from self._descend_from_start()
         if not self._lattice.whole.size:
             yield from self._roam()
             return (yield from self._polish(0.0)) or self._verdict
@@ -105,6 +106,15 @@ class Tour:
             else:
                 break
         return atlas.best is not None
+
+    def _descend_from_start(self) -> Search[None]:
+        """Under nonlinear constraints. A designer's start is often in the only basin that has feasible points."""
+        atlas, lattice = self._atlas, self._lattice
+        start = Point(lattice.start, atlas.look_up(lattice.start[None])[0])
+        if lattice.problem.has_start and atlas.oracle.outputs.constraints and not start.failed:
+            atlas.leader = start
+            yield from self._polish(SLOWING)
+            atlas.leader = self._best
 
     def _settle(self) -> Search[None]:
         """Until no neighbour beats the leader, or a leader that is not the best has slowed down."""

@@ -16,6 +16,7 @@ from rtrdfo.search.core.outputs import OBJECTIVE, Point
 from rtrdfo.search.core.state import EPS, FAR, State, norm
 from rtrdfo.search.core.surrogate import Surrogate
 from rtrdfo.search.core.trust_region import FIRST
+from rtrdfo.search.infeasibility import fix_weights
 from rtrdfo.search.measure.noise import measure_noise
 from rtrdfo.search.measure.slack import find_unseen, probe_slack, shorten_units
 from rtrdfo.search.measure.stationarity import is_stationary
@@ -108,8 +109,7 @@ class Examiner:
         if state.walls and self._may("walls"):  # they were drawn from afar, and may be in the wrong place
             state.walls = []
             return (yield from self._resume(state.centre))
-        if state.may_fix_weights:
-            state.fix_weights()
+        if fix_weights(state):
             state.resume(state.centre, FIRST)
             return (yield from survey(state))
         if state.rival and not state.lead(state.centre, state.rival) > 0:

@@ -6,7 +6,6 @@ from rtrdfo._types import Array
 from rtrdfo.search.core.outputs import CONSTRAINTS, OBJECTIVE, Outputs
 
 MARGIN = 1.5  # an exact penalty must exceed the multipliers
-PROGRESS = 0.9  # an infeasibility that falls to this share is still being reduced
 MAX_LAG = 30.0  # times its present slope, beyond which the earlier slope of a constraint is forgotten
 DECAY = 0.5  # a penalty far above its need makes steps along a curved constraint creep
 
@@ -20,8 +19,6 @@ class Merit:
         self.penalty = 1.0
         self.ceiling = np.inf  # on the violation. Far from the constraints, no penalty is known to be enough
         self.is_fixed = False  # the weights no longer follow the slopes
-        self._least_infeasibility = np.inf
-        self._improved_at = 0
         self._steepness: Array | None = None
 
     def __call__(self, values: Array) -> float:
@@ -56,12 +53,6 @@ class Merit:
             kept = np.minimum(0.9 * self._steepness, np.where(steepness > 0, MAX_LAG * steepness, np.inf))
             self._steepness = np.maximum(steepness, kept)
         self.weights = 1 / self._steepness
-
-    def watch_infeasibility(self, infeasibility: float, evaluations: int, patience: int) -> bool:
-        """Whether it has not fallen for so many evaluations. Weights that follow the slopes can lead in circles."""
-        if infeasibility < PROGRESS * self._least_infeasibility:
-            self._least_infeasibility, self._improved_at = infeasibility, evaluations
-        return evaluations - self._improved_at > patience
 
     def fix_weights(self, scales: Array) -> None:
         """From now on each violation is judged against its scale, as the least infeasible point is."""

@@ -24,7 +24,6 @@ FAR = 100.0  # units from zero, beyond which the spacing of floats adds to the e
 SIZE = 0.03  # units over which a constraint's change counts as its size, where its value is near its limit
 SAME = 1e-6  # of the whole decrease: two descents that end this close in value found one minimum
 BACK_OFF, UNSURE = 2.0, 3.0  # standard errors: by which steps stay inside a noisy limit, and of a violation that counts
-STAGNATION = 2  # steps by finite differences, or their evaluations, in which the infeasibility must fall
 CLEAR = 5.0  # errors by which one value must beat another to be more than luck
 
 
@@ -116,12 +115,13 @@ class State:
 
     def lead(self, point: Point, other: Point) -> float:
         """By how much one point is better than another, or 0 if they are as good as the same."""
-        ours, theirs = (self._infeasibility(each) for each in (point, other))
+        ours, theirs = (self.infeasibility(each) for each in (point, other))
         if ours or theirs:
             return 0.0 if abs(theirs - ours) < 1e-3 * theirs else theirs - ours
         return 0.0 if abs(other.fun - point.fun) <= self.margin(other) else other.fun - point.fun
 
-    def _infeasibility(self, point: Point) -> float:
+    def infeasibility(self, point: Point) -> float:
+        """0 for a point whose violations are tolerated."""
         is_tolerated = self.oracle.excess(point.values) <= self.options.ctol
         return 0.0 if is_tolerated else float(self.oracle.infeasibility(point.values))
 
@@ -170,23 +170,6 @@ class State:
         self._knows_sizes, self._has_changed_units = False, True
         self.restart(self.centre.scaled(factors), self.rival and self.rival.scaled(factors))
 
-    @property
-    def may_fix_weights(self) -> bool:
-        """Whether no feasible point is known, and the merit does not yet measure what the answer would be judged by."""
-        is_lost = not (self.feasible or self.oracle.best or self.noise.is_random)
-        return is_lost and not self.merit.is_fixed and self.link.scales is not None
-
-    def fix_weights(self) -> None:
-        assert self.link.scales is not None
-        self.merit.fix_weights(self.link.scales)
-
-    def _choose_weights(self) -> None:
-        self.merit.is_fixed &= self.oracle.best is None
-        if self.may_fix_weights:
-            patience = STAGNATION * (self.region.dimension + 3)
-            if self.merit.watch_infeasibility(self._infeasibility(self.centre), self.oracle.nfev, patience):
-                self.fix_weights()
-
     def conclude(self, surrogate: Surrogate, proposal: Proposal, outcome: Outcome) -> None:
         """Accept or reject the step, update the radius, and record the iteration."""
         radius, has_moved = self.radius, outcome.point is not self.centre
@@ -194,7 +177,7 @@ class State:
         length = surrogate.length(step)
         self.trust.update(surrogate, outcome, length, has_moved)
         self._centre = centre = outcome.point
-        self._choose_weights()
+        self.merit.is_fixed &= self.oracle.best is None
         self.noise.weigh(self.multipliers)
         self._rounding = norm(surrogate.gradient * centre.z) if np.abs(centre.z).max() > FAR else 0.0
         maxcv = self.outputs.maxcv(centre.values)

@@ -34,7 +34,7 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
         answer = subproblem.solve(jacobian, room)
         step = subproblem.lift(answer) if math.isfinite(answer.value) else step
     if math.isfinite(answer.value):
-        state.multipliers = _multipliers(answer, subproblem, surrogate, state)
+        state.multipliers = _multipliers(answer, subproblem, surrogate, is_within_reach)
 
     if model:
         step = follow_constraints(model, state, step, room)
@@ -89,11 +89,12 @@ def _least_violation(
     return subproblem.lift(answer) if answer.value < 0 else np.zeros(rows.shape[1])
 
 
-def _multipliers(answer: Step, subproblem: Subproblem, surrogate: Surrogate, state: State) -> Array:
-    """The subproblem's own, unless its ball distorts them; then those that best cancel the gradient."""
+def _multipliers(answer: Step, subproblem: Subproblem, surrogate: Surrogate, is_within_reach: bool) -> Array:
+    """The subproblem's own, unless its ball or relaxed limits distort them; then those that cancel the gradient."""
+    state = subproblem.state
     linear, count = len(subproblem.limits["b"]), state.outputs.inequalities
     own = np.concatenate([answer.multipliers[linear:], answer.eq_multipliers[state.region.hull.count :]])
-    if norm(answer.x) < 0.9 * state.radius:
+    if is_within_reach and norm(answer.x) < 0.9 * state.radius:
         return own
     active = (own != 0) | (np.arange(own.size) >= count)
     faces = dense(subproblem.limits["A"][answer.multipliers[:linear] > 0])

@@ -1,0 +1,160 @@
+"""The problems on which `ablation` switches parts off, where no suite of `rtrdfo bench` brings a part into play."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+
+import numpy as np
+from scipy import signal
+from scipy.optimize import NonlinearConstraint
+
+from benchmarks.disguises import disguise
+from problems import lennard_jones
+from rtrdfo import Integer
+from rtrdfo.bench import families, fits
+from rtrdfo.bench.case import Case, cost_of
+from rtrdfo.bench.functions import CLASSICS
+from rtrdfo.bench.suites import SUITES, family_suite
+
+NOTE = """\
+| suite | problems |
+| --- | --- |
+| `boxes` | the boxes of `linear200` |
+| `scaled` | the rotated functions of `smooth100`, with each variable stretched by 0.1 to 10 |
+| `spheres` | the same functions at n = 6 and 24, on a sphere through the start |
+| `failing` | the same at n = 4 and 12, which fail beyond a plane that the steepest descent meets |
+| `short` | the same at n = 8 and 20, in a box, with 20n evaluations |
+| `rounded` | the same at n = 20 with no box, printed with four digits |
+| `integers`, `noisy integers` | the same of 30 integers; of 6, with noise of 0.3% of the first value |
+| `clusters` | shaken Lennard-Jones clusters of 38 atoms |
+| `ordered` | controls and a rod, in 40 to 3,000 time steps or cells |
+| `odd units`, `kinked` | the smooth and the kinked [problems in disguise](#false-successes), up to n = 12 |
+| `misfits`, `noisy fits` | the models of `fit-dense` at n = 6 and 12, with data that they cannot follow; with noise |
+| `priors` | the models of `fit-wide` at n = 600, with a row of a prior for each parameter |"""
+
+
+def cluster(shake: float, seed: int) -> Case:
+    sites, rng = lennard_jones.SITES, np.random.default_rng([seed, round(100 * shake)])
+    start = sites + lennard_jones.BOND * rng.uniform(-shake, shake, sites.shape)
+    return Case(lennard_jones.energy, start.ravel(), budget=50 * sites.size)
+
+
+def scaled(name: str, seed: int) -> Case:
+    plain = families.smooth(name, 100, "rotated", 5000, seed)
+    factors = 10 ** np.random.default_rng([seed, *name.encode()]).uniform(-1, 1, 100)
+    return Case(lambda x: plain.fun(plain.x0 + factors * (x - plain.x0)), plain.x0, budget=5000, minimum=plain.minimum)
+
+
+def on_sphere(name: str, n: int, seed: int) -> Case:
+    plain = families.smooth(name, n, "rotated", 50 * n, seed)
+    sphere = NonlinearConstraint(lambda x: x @ x, plain.x0 @ plain.x0, plain.x0 @ plain.x0)
+    return Case(plain.fun, plain.x0, budget=50 * n, constraints=[sphere])
+
+
+def ordered(kind: str, n: int, seed: int) -> Case:
+    """The variables are the time steps of a control, or the cells of a rod."""
+    rng, t = np.random.default_rng([seed, n]), (np.arange(n) + 0.5) / n
+    pace, phase = rng.uniform(3, 9), rng.uniform(0, 6)
+    aim = np.sin(pace * t + phase)
+
+    def cart(force: np.ndarray) -> float:
+        speed = np.cumsum(force) / n
+        return np.mean((np.cumsum(speed) / n - aim / 10) ** 2) + 1e-4 * np.mean(force**2) + speed[-1] ** 2 / 10
+
+    def tank(feed: np.ndarray) -> float:
+        level = signal.lfilter([5 / n], [1, 5 / n - 1], np.tanh(feed + 0.3 * aim))
+        return np.mean(np.log(np.cosh(3 * level - aim))) + 0.01 * np.mean(feed**2)
+
+    def rod(conductance: np.ndarray) -> float:
+        heat = np.cumsum(np.exp(-conductance) * (1 + t) - np.exp(aim) * (1 + t)) / n
+        return np.mean(heat**2) + 1e-4 * np.mean(conductance**2)
+
+    bounds = [(-1.5, 1.5)] * n if kind == "tank" else None
+    return Case(locals()[kind], np.zeros(n), budget=min(20 * n, 3000), bounds=bounds)
+
+
+def failing(name: str, n: int, seed: int) -> Case:
+    plain = families.smooth(name, n, "rotated", 100 * n, seed)
+    downhill = np.array([plain.fun(plain.x0 - step) - plain.fun(plain.x0 + step) for step in 1e-4 * np.eye(n)])
+    downhill /= np.linalg.norm(downhill)
+    return Case(lambda x: plain.fun(x) if downhill @ (x - plain.x0) < 0.3 else np.nan, plain.x0, budget=plain.budget)
+
+
+def short(name: str, n: int, seed: int) -> Case:
+    plain = families.smooth(name, n, "rotated", 20 * n, seed)
+    return Case(plain.fun, plain.x0, budget=plain.budget, bounds=np.column_stack([plain.x0 - 3, plain.x0 + 3.5]))
+
+
+def rounded(name: str, seed: int) -> Case:
+    plain = families.smooth(name, 20, "rotated", 600, seed)
+    first = abs(plain.fun(plain.x0))
+    return Case(lambda x: float(f"{first + plain.fun(x):.4g}"), plain.x0, budget=plain.budget)
+
+
+def integers(name: str, n: int, noise: float, seed: int) -> Case:
+    plain = families.smooth(name, n, "sparse", 1, seed)
+    space = {f"k{i}": Integer(-30, 30, start=0) for i in range(n)}
+
+    def fun(params: dict[str, int]) -> float:
+        return plain.fun(plain.x0 + np.array(list(params.values())) / 8)
+
+    case = Case.named(fun, space, budget=600)
+    if noise:
+        exact, rng = case.fun, np.random.default_rng(seed)
+        deviation = noise * abs(plain.fun(plain.x0))
+        case.fun = lambda x: exact(x) + deviation * rng.standard_normal()
+        case.true_fun = exact
+    return case
+
+
+def disguised(shape: int, seed: int) -> Case:
+    problem = disguise(4 * seed + shape, most=12)
+    return Case(problem.fun, problem.x0, budget=problem.budget)
+
+
+def misfit(name: str, n: int, seed: int) -> Case:
+    plain = fits.case("dense", name, n, 30 * n, seed)
+    first = plain.residuals(plain.x0)
+    offsets = 3 * first.std() * np.random.default_rng(seed).standard_normal(first.size)
+    return Case.fit(lambda x: plain.residuals(x) + offsets, plain.x0, budget=plain.budget)
+
+
+def noisy_fit(name: str, n: int, seed: int) -> Case:
+    plain, rng = fits.case("dense", name, n, 100 * n, seed), np.random.default_rng(seed)
+    first = plain.residuals(plain.x0)
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        return plain.residuals(x) + 0.1 * first.std() * rng.standard_normal(first.size)
+
+    return Case.fit(residuals, plain.x0, budget=plain.budget, true_fun=lambda x: cost_of(plain.residuals(x)))
+
+
+def with_prior(name: str, seed: int) -> Case:
+    plain = fits.case("wide", name, 600, 500, seed)
+    return Case.fit(lambda x: np.append(plain.residuals(x), 0.003 * (x - plain.x0)), plain.x0, budget=plain.budget)
+
+
+def _each(build: Callable[..., Case], names: Iterable[str], *sizes: int) -> dict[str, Callable[[int], Case]]:
+    return {f"{name}-{n}": partial(build, name, n) for name in names for n in sizes}
+
+
+OWN_SUITES = {
+    "ordered": _each(ordered, ("cart", "tank", "rod"), 40, 150, 3000),
+    "clusters": {str(shake): partial(cluster, shake) for shake in (0.1, 0.15, 0.2, 0.25)},
+    "scaled": {name: partial(scaled, name) for name in CLASSICS},
+    "spheres": _each(on_sphere, CLASSICS, 6, 24),
+    "boxes": {name: build for name, build in SUITES["linear200"].cases.items() if name.endswith("box")},
+    "failing": _each(failing, CLASSICS, 4, 12),
+    "short": _each(short, CLASSICS, 8, 20),
+    "rounded": {name: partial(rounded, name) for name in CLASSICS},
+    "integers": {name: partial(integers, name, 30, 0.0) for name in CLASSICS},
+    "noisy integers": {name: partial(integers, name, 6, 0.003) for name in CLASSICS},
+    "odd units": {str(shape): partial(disguised, shape) for shape in range(0, 200, 25) if shape % 4 < 2},
+    "kinked": {str(shape): partial(disguised, shape) for shape in range(0, 200, 25) if shape % 4 > 1},
+    "misfits": _each(misfit, fits.MODELS["dense"], 6, 12),
+    "noisy fits": _each(noisy_fit, fits.MODELS["dense"], 6, 12),
+    "priors": {name: partial(with_prior, name) for name in fits.MODELS["wide"]},
+}
+
+
+def builders(suite: str) -> Mapping[str, Callable[[int], Case]]:
+    return OWN_SUITES.get(suite) or (family_suite(*suite.split(":")) if ":" in suite else SUITES[suite]).cases
