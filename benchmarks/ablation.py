@@ -32,10 +32,10 @@ from rtrdfo.search.core.surrogate import Surrogate
 from rtrdfo.subproblem.internal import solve_unchecked
 
 SEEDS = range(1, 6)
-SLOW_SUITES = ("smooth1000", "spheres", "short")
+SLOW_SUITES = ("smooth1000", "spheres")
 CHECKPOINTS = np.array([0.1, 0.25, 0.5, 1.0])
 MOST_DIGITS = 8
-DESIGN_SEEDS = range(1, 4)
+DESIGN_SEEDS = range(1, 3)
 MOST_DESIGN_DIGITS = 3
 
 
@@ -121,14 +121,13 @@ PARTS = (
     Part("wide probes on rugged functions", "bbob:20", {"models.choice._find_trend": _nothing}),
     Part("restarts", "bbob:3", options={"restarts": False}, meets_designs=True),
     _shared("a model of each output, against differences", "spheres", {"models.choice.MAX_KRIGING_DIMENSION": 0}),
-    Part("the same, in a short run without constraints", "short", {"models.choice.SHORT_BUDGET": 0}),
-    _shared("its relevance of each variable", "spheres", {f"{INTERPOLANT}.MIN_RELEVANCE": 1e9}),
-    _shared("its transforms", "spheres", {f"{INTERPOLANT}.Interpolant._choose_transforms": _identities}),
-    _shared("its shape of the trust region", "spheres", {f"{KRIGING}.METRIC_POWER": 0}),
-    _shared("its radius held to the spacing of the points", "spheres", {f"{KRIGING}.MIN_RADIUS_SHARE": 0}),
+    _shared("its relevance of each variable", None, {f"{INTERPOLANT}.MIN_RELEVANCE": 1e9}),
+    _shared("its transforms", None, {f"{INTERPOLANT}.Interpolant._choose_transforms": _identities}),
+    _shared("its shape of the trust region", None, {f"{KRIGING}.METRIC_POWER": 0}),
+    _shared("its radius held to the spacing of the points", None, {f"{KRIGING}.MIN_RADIUS_SHARE": 0}),
     _shared("its geometry steps", "spheres", {f"{KRIGING}.OutputKriging._improve_geometry": lambda *_: []}),
     _shared("its steps along the constraints", "spheres", {"step.sqp.follow_constraints": lambda *each: each[2]}),
-    _shared("its backtracking", "spheres", {"step.propose.BACKTRACKS": ()}),
+    _shared("its backtracking", None, {"step.propose.BACKTRACKS": ()}),
     _shared("hand-over to differences and back", "spheres", {"models.selection.GRADIENTS_PER_PERIOD": math.inf}),
     _shared("printed digits", "rounded", {"core.noise.Noise.read": lambda *_: None}),
     _shared("landing on nonlinear constraints", "spheres", {"step.landing.TRIES": 0}),
@@ -141,7 +140,8 @@ PARTS = (
     Part("its combinations of steps", "integers", {"poll._combine": _nothing}),
     Part("racing under noise", "noisy integers", {"tour.race": _never}),
     Part("Dennis-Gay-Welsch term", "misfits", {"models.gauss_newton.curvature.LARGE": -math.inf}),
-    Part("dense rows beside sparse ones", "priors", {"models.gauss_newton.ways.SEARCH_COST": math.inf}),
+    Part("dense rows beside sparse ones", "totals", {"models.gauss_newton.ways.SEARCH_COST": math.inf}),
+    Part("the same, beside a weak prior", "priors", {"models.gauss_newton.ways.SEARCH_COST": math.inf}),
     Part("averaged Jacobians", "noisy fits", {f"{AVERAGING}.fit": _no_model, f"{AVERAGING}.review": _no_more_gain}),
 )
 
@@ -271,8 +271,8 @@ def main() -> None:
         "minimum is not known, the lower of the two final values stands in for it. The runs are paired, and drawn from "
         f"a suite's cases and {len(SEEDS)} seeds; ± is the 95% interval. On the ten `designs`, from "
         f"{len(DESIGN_SEEDS)} starts each, digits are those of the least value of any run, at most "
-        f"{MOST_DESIGN_DIGITS}; that column is empty for a part that they do not reach, or reach only after a hand-over. Suites that "
-        f"`rtrdfo bench` lacks are these:\n\n{NOTE}",
+        f"{MOST_DESIGN_DIGITS}; that column is empty for a part that is for other problems. "
+        f"The suites that `rtrdfo bench` lacks are these:\n\n{NOTE}",
     )
     note = "The same measure, for each place where [the method](method.md#where-random-projection-works) projects."
     report.table("What random projection earns", columns[:-1], [row[:-1] for row in rows[len(PARTS) :]], note)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 import numpy as np
-from scipy import signal
+from scipy import optimize, signal
 from scipy.optimize import NonlinearConstraint
 
 from benchmarks.disguises import disguise
@@ -22,13 +22,13 @@ NOTE = """\
 | `scaled` | the rotated functions of `smooth100`, with each variable stretched by 0.1 to 10 |
 | `spheres` | the same functions at n = 6 and 24, on a sphere through the start |
 | `failing` | the same at n = 4 and 12, which fail beyond a plane that the steepest descent meets |
-| `short` | the same at n = 8 and 20, in a box, with 20n evaluations |
 | `rounded` | the same at n = 20 with no box, printed with four digits |
-| `integers`, `noisy integers` | the same of 30 integers; of 6, with noise of 0.3% of the first value |
+| `integers`, `noisy integers` | the same of 20 integers; of 6, with noise of 0.3% of the first value |
 | `clusters` | shaken Lennard-Jones clusters of 38 atoms |
 | `ordered` | controls and a rod, in 40 to 3,000 time steps or cells |
 | `odd units`, `kinked` | the smooth and the kinked [problems in disguise](#false-successes), up to n = 12 |
-| `misfits`, `noisy fits` | the models of `fit-dense` at n = 6 and 12, with data that they cannot follow; with noise |
+| `misfits`, `noisy fits` | the models of `fit-dense` at n = 3 to 24, with data that they cannot follow; at n = 6 and 12, with noise |
+| `totals` | the models of `fit-sparse` at n = 600, with three weighted sums of all parameters |
 | `priors` | the models of `fit-wide` at n = 600, with a row of a prior for each parameter |"""
 
 
@@ -79,11 +79,6 @@ def failing(name: str, n: int, seed: int) -> Case:
     return Case(lambda x: plain.fun(x) if downhill @ (x - plain.x0) < 0.3 else np.nan, plain.x0, budget=plain.budget)
 
 
-def short(name: str, n: int, seed: int) -> Case:
-    plain = families.smooth(name, n, "rotated", 20 * n, seed)
-    return Case(plain.fun, plain.x0, budget=plain.budget, bounds=np.column_stack([plain.x0 - 3, plain.x0 + 3.5]))
-
-
 def rounded(name: str, seed: int) -> Case:
     plain = families.smooth(name, 20, "rotated", 600, seed)
     first = abs(plain.fun(plain.x0))
@@ -97,7 +92,7 @@ def integers(name: str, n: int, noise: float, seed: int) -> Case:
     def fun(params: dict[str, int]) -> float:
         return plain.fun(plain.x0 + np.array(list(params.values())) / 8)
 
-    case = Case.named(fun, space, budget=600)
+    case = Case.named(fun, space, budget=400)
     if noise:
         exact, rng = case.fun, np.random.default_rng(seed)
         deviation = noise * abs(plain.fun(plain.x0))
@@ -125,7 +120,15 @@ def noisy_fit(name: str, n: int, seed: int) -> Case:
     def residuals(x: np.ndarray) -> np.ndarray:
         return plain.residuals(x) + 0.1 * first.std() * rng.standard_normal(first.size)
 
-    return Case.fit(residuals, plain.x0, budget=plain.budget, true_fun=lambda x: cost_of(plain.residuals(x)))
+    least = optimize.least_squares(plain.residuals, plain.x0).cost
+    known = {"true_fun": lambda x: cost_of(plain.residuals(x)), "minimum": least}
+    return Case.fit(residuals, plain.x0, budget=plain.budget, **known)
+
+
+def with_totals(name: str, seed: int) -> Case:
+    plain = fits.case("sparse", name, 600, 500, seed)
+    shares = np.random.default_rng(seed).random((3, plain.x0.size)) / plain.x0.size
+    return Case.fit(lambda x: np.append(plain.residuals(x), shares @ (x - plain.x0)), plain.x0, budget=plain.budget)
 
 
 def with_prior(name: str, seed: int) -> Case:
@@ -144,14 +147,14 @@ OWN_SUITES = {
     "spheres": _each(on_sphere, CLASSICS, 6, 24),
     "boxes": {name: build for name, build in SUITES["linear200"].cases.items() if name.endswith("box")},
     "failing": _each(failing, CLASSICS, 4, 12),
-    "short": _each(short, CLASSICS, 8, 20),
     "rounded": {name: partial(rounded, name) for name in CLASSICS},
-    "integers": {name: partial(integers, name, 30, 0.0) for name in CLASSICS},
+    "integers": {name: partial(integers, name, 20, 0.0) for name in CLASSICS},
     "noisy integers": {name: partial(integers, name, 6, 0.003) for name in CLASSICS},
     "odd units": {str(shape): partial(disguised, shape) for shape in range(0, 200, 25) if shape % 4 < 2},
     "kinked": {str(shape): partial(disguised, shape) for shape in range(0, 200, 25) if shape % 4 > 1},
-    "misfits": _each(misfit, fits.MODELS["dense"], 6, 12),
+    "misfits": _each(misfit, fits.MODELS["dense"], 3, 6, 9, 12, 18, 24),
     "noisy fits": _each(noisy_fit, fits.MODELS["dense"], 6, 12),
+    "totals": {name: partial(with_totals, name) for name in fits.MODELS["sparse"]},
     "priors": {name: partial(with_prior, name) for name in fits.MODELS["wide"]},
 }
 

@@ -26,7 +26,6 @@ from rtrdfo.search.protocol import Search
 FIRST_FIT = 0.3  # units by which a fit's first step may move each variable; a whole one throws rates out of their basin
 FEW = 10  # dimensions up to which interpolation needs no more evaluations than gradients do
 MAX_KRIGING_DIMENSION = 50  # beyond it, a model of each output takes tens of milliseconds for each evaluation
-SHORT_BUDGET = 30  # evaluations for each dimension, up to which an early lead outweighs a slower end
 RESUMED_RADIUS = 0.3  # of a descent that has followed the error of the values down to steps that show nothing
 DENSE = 200  # variables up to which a full Hessian is cheap
 POOLED = 2000  # and up to which one is worth its cost under random noise
@@ -46,7 +45,7 @@ def survey(state: State) -> Search[Advice]:
     if state.is_kinked:
         return Advice(Bundle(state))
     is_small = region.dimension <= FEW and region.n <= DENSE and _has_full_quadratics(state)
-    is_design = _can_model_outputs(state) and (state.outputs.constraints or _is_short_run(state))
+    is_design = _is_design(state)
     has_error = state.noise.level and not state.noise.digits.any()
     if options.noisy or has_error or not (is_small or is_design):
         yield from measure_noise(state)
@@ -72,27 +71,26 @@ def by_output_models(state: State) -> Search[Advice]:
 def by_central_differences(state: State, curvature: float) -> Advice:
     """For a descent whose fitter has missed a gain. Interpolation gets another turn once these slow down."""
     differences = Secant(state, curvature, careful=True)
-    is_design = _can_model_outputs(state) and state.outputs.constraints
-    return hand_over(ModelSelection(state, differences) if is_design else differences, state)
+    return hand_over(ModelSelection(state, differences) if _is_design(state) else differences, state)
 
 
 def allow_for_error(state: State) -> Search[Advice]:
     """For a descent that has just found error in the values."""
-    if state.noise.is_random or not (_can_model_outputs(state) and state.outputs.constraints):
+    if state.noise.is_random or not _is_design(state):
         return (yield from by_probes(state))
     state.allows_for_noise = True
     state.resume(state.centre, RESUMED_RADIUS)
     return (yield from by_output_models(state))
 
 
+def _is_design(state: State) -> bool:
+    """Whether there are nonlinear constraints, and few enough variables to model each."""
+    return bool(state.outputs.constraints) and _can_model_outputs(state)
+
+
 def _can_model_outputs(state: State) -> bool:
     region = state.region
     return region.dimension <= MAX_KRIGING_DIMENSION and region.n <= DENSE and _has_full_quadratics(state)
-
-
-def _is_short_run(state: State) -> bool:
-    """Whether the early steps decide the run, and the units are known well enough to begin with a linear model."""
-    return state.link.maxfev <= SHORT_BUDGET * state.region.dimension and bool(state.has_stated_unit.all())
 
 
 def can_follow_kinks(state: State) -> bool:
