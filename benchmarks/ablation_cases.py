@@ -27,7 +27,8 @@ NOTE = """\
 | `clusters` | shaken Lennard-Jones clusters of 38 atoms |
 | `ordered` | controls and a rod, in 40 to 3,000 time steps or cells |
 | `odd units`, `kinked` | the smooth and the kinked [problems in disguise](#false-successes), up to n = 12 |
-| `misfits`, `noisy fits` | the models of `fit-dense` at n = 3 to 24, with data that they cannot follow; at n = 6 and 12, with noise |
+| `misfits` | the models of `fit-dense` at n = 3 to 24, with data that they cannot follow |
+| `noisy fits` | the same models at n = 6 and 12, with noise |
 | `totals` | the models of `fit-sparse` at n = 600, with three weighted sums of all parameters |
 | `priors` | the models of `fit-wide` at n = 600, with a row of a prior for each parameter |"""
 
