@@ -25,7 +25,9 @@ def measure_noise(state: State) -> Search[None]:
     """Record what a low polynomial cannot explain along a short line, and whether it differs between repeats."""
     centre, noise = state.centre, state.noise
     direction = line_direction(state)
-    levels, spacing = yield from _measure_along(state, centre, direction, SPACINGS)
+    size = max(abs(centre.fun), state.drop)
+    visible = [each for each in SPACINGS[:-1] if each * size >= noise.digits[OBJECTIVE]]
+    levels, spacing = yield from _measure_along(state, centre, direction, [*visible, SPACINGS[-1]])
     noise.record(levels)
     if (noise.level or (state.options.noisy and state.outputs.constraints)) and not noise.is_random:
         for _ in range(REPEATS):

@@ -63,15 +63,17 @@ def by_output_models(state: State) -> Search[Advice]:
     """Units that the user did not state are checked by a second point along each axis."""
     if state.has_stated_unit.all() or state.has_checked_units:
         yield from lay_simplex(state)
-        return Advice(ModelSelection(state))
+        return Advice(ModelSelection(state, by_probes))
     radius = yield from lay_design(state)
-    return (yield from survey(state)) if radius is None else Advice(ModelSelection(state), most_radius=radius)
+    return (
+        (yield from survey(state)) if radius is None else Advice(ModelSelection(state, by_probes), most_radius=radius)
+    )
 
 
 def by_central_differences(state: State, curvature: float) -> Advice:
     """For a descent whose fitter has missed a gain. Interpolation gets another turn once these slow down."""
     differences = Secant(state, curvature, careful=True)
-    return hand_over(ModelSelection(state, differences) if _is_design(state) else differences, state)
+    return hand_over(ModelSelection(state, by_probes, differences) if _is_design(state) else differences, state)
 
 
 def allow_for_error(state: State) -> Search[Advice]:

@@ -1,14 +1,18 @@
 """The choice between interpolation and finite differences within one descent, from what each has lately earned."""
 
 import math
+from collections.abc import Callable
 
 from rtrdfo.search.core.fitter import Advice, Evidence, Fitter, hand_over
 from rtrdfo.search.core.outputs import OBJECTIVE
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
+from rtrdfo.search.measure.noise import measure_noise
 from rtrdfo.search.models.outputs.fitter import OutputKriging
 from rtrdfo.search.models.secant.fitter import Secant
 from rtrdfo.search.protocol import Search
+
+Chooser = Callable[[State], Search[Advice]]
 
 GRADIENTS_PER_PERIOD = 2.0  # a period lasts as long as this many steps by finite differences
 STEP_COST = 3  # evaluations that such a step takes beside its gradient
@@ -22,8 +26,9 @@ FADING = 0.5  # of its last rate, which a fitter is expected to reach when it re
 class ModelSelection:
     """Runs one of two fitters for a period, and then the one whose latest period lowered the merit more."""
 
-    def __init__(self, state: State, differences: Secant | None = None) -> None:
-        """It begins with the `differences`, if they are given."""
+    def __init__(self, state: State, under_noise: Chooser, differences: Secant | None = None) -> None:
+        """It begins with the `differences`, if they are given. `under_noise` takes over if repeated values differ."""
+        self._under_noise = under_noise
         self._interpolation = OutputKriging(state)
         self._differences = differences
         self._current: Fitter = differences or self._interpolation
@@ -39,6 +44,8 @@ class ModelSelection:
         review = yield from self._current.review(state, proposal, outcome)
         if not isinstance(review, Advice):
             return review
+        if state.noise.is_random:
+            return (yield from self._under_noise(state))
         spent = state.oracle.nfev - self._count
         if spent < GRADIENTS_PER_PERIOD * (state.region.dimension + STEP_COST):
             return review._replace(fitter=self)
@@ -56,6 +63,11 @@ class ModelSelection:
         if self._current is not self._interpolation:
             self._current = self._interpolation
             return Advice(self, most_radius=max(travelled, MIN_RADIUS))
+        if not (self._differences or state.rival):
+            yield from measure_noise(state)  # it may be what has slowed the descent, and it sets the width of a probe
+            if state.noise.is_random:
+                return (yield from self._under_noise(state))
+            self._begin_period(state)
         self._current = self._differences = self._differences or Secant(state, self._typical_curvature())
         return hand_over(self, state)
 

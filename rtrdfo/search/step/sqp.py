@@ -15,10 +15,10 @@ from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 
 REPAIR_SHARE = 0.8  # of the radius, for nearing constraints that are out of reach; the rest serves the objective
 FLOOR = 1e-3  # the least penalty, over the objective's slope
-MODEL_FUNNEL = 3.0  # likewise for the short steps of a model of the outputs, which one more step can bring back
 RELEASES = 3  # rounds in which inequalities that hold a step back may join the violated ones
 BINDING = 1e-9  # of the radius
 FUNNEL = 0.3  # of its length: a step may end this far from the constraints, or as far as it began, and no farther
+MODEL_FUNNEL = 3.0  # likewise for the short steps of a model of the outputs, which one more step can bring back
 
 
 def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State) -> Proposal:

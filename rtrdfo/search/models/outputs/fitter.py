@@ -24,6 +24,7 @@ MAX_LEADING = 6  # outputs with a kernel of their own, each of which costs a fac
 REACH = 3.0  # radii within which a constraint may become active
 MAX_POOR_STEPS = 6  # in a row, before a point goes to geometry. Until then the failed steps themselves mend the model
 MIN_DIGITS = 2.0  # units of the last printed digit by which a step must be able to change the outputs that decide it
+MAX_INVISIBLE_STEP = 0.1  # units; an output that a longer step leaves as it is must not end the descent for the others
 # A model knows nothing of distances far below those between its points, so the radius waits for them to close in.
 MIN_RADIUS_SHARE = 0.25  # of that distance
 SLOWEST_SHRINKAGE = 0.93  # of the radius after a poor step, which ends a descent even where they never do
@@ -142,7 +143,7 @@ class OutputKriging:
         """Below this length a step changes no printed digit of the objective or of an active constraint."""
         lengths = state.noise.levels / ROUNDING / np.linalg.norm(self._prior.slopes, axis=1)
         decides = np.append(state.feasible, (state.multipliers != 0) | (state.centre.constraints > 0))
-        return MIN_DIGITS * float(lengths[decides & np.isfinite(lengths)].max(initial=0.0))
+        return min(MIN_DIGITS * float(lengths[decides & np.isfinite(lengths)].max(initial=0.0)), MAX_INVISIBLE_STEP)
 
     def _improve_geometry(self, state: State) -> list[Array]:
         """Feasible points at the radius, in the directions along which the gradient is poorly known."""
