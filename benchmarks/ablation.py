@@ -131,6 +131,8 @@ PARTS = (
     _shared("hand-over to differences and back", "spheres", {"models.selection.GRADIENTS_PER_PERIOD": math.inf}),
     _shared("printed digits", "rounded", {"core.noise.Noise.read": lambda *_: None}),
     _shared("landing on nonlinear constraints", "spheres", {"step.landing.TRIES": 0}),
+    _shared("giving up in an infeasible basin", "ridges", {"infeasibility.PATIENCE": math.inf}),
+    Part("restart beyond the start", "ridges", {"restarts.MIRROR": -1.0}),
     _shared("check of units", "odd units", {f"{module}.check_units": _never for module in CHECKS_UNITS}),
     _shared("trust in stated units", None, {"core.state.State.has_stated_unit": property(_none_stated)}),
     _shared("bundle model", "kinked", {"models.choice.PLANES": math.inf}),

@@ -22,6 +22,7 @@ NOTE = """\
 | `scaled` | the rotated functions of `smooth100`, with each variable stretched by 0.1 to 10 |
 | `spheres` | the same functions at n = 6 and 24, on a sphere through the start |
 | `failing` | the same at n = 4 and 12, which fail beyond a plane that the steepest descent meets |
+| `ridges` | the same at n = 8, under a constraint with two wells; the start leads into the infeasible one |
 | `rounded` | the same at n = 20 with no box, printed with four digits |
 | `integers`, `noisy integers` | the same of 20 integers; of 6, with noise of 0.3% of the first value |
 | `clusters` | shaken Lennard-Jones clusters of 38 atoms |
@@ -78,6 +79,22 @@ def failing(name: str, n: int, seed: int) -> Case:
     downhill = np.array([plain.fun(plain.x0 - step) - plain.fun(plain.x0 + step) for step in 1e-4 * np.eye(n)])
     downhill /= np.linalg.norm(downhill)
     return Case(lambda x: plain.fun(x) if downhill @ (x - plain.x0) < 0.3 else np.nan, plain.x0, budget=plain.budget)
+
+
+def ridge(name: str, n: int, seed: int) -> Case:
+    plain, rng = families.smooth(name, n, "rotated", 30 * n, seed), np.random.default_rng([seed, n])
+    across = rng.standard_normal(n)
+    across /= np.linalg.norm(across)
+    depth = rng.uniform(0.15, 0.4)
+
+    def wells(x: np.ndarray) -> float:
+        t = across @ (x - plain.x0) - depth
+        return (t * t - 1) ** 2 - 0.5 * t + 0.2
+
+    box = np.column_stack([plain.x0 - 2, plain.x0 + 2])
+    return Case(
+        plain.fun, plain.x0, budget=plain.budget, bounds=box, constraints=NonlinearConstraint(wells, -np.inf, 0)
+    )
 
 
 def rounded(name: str, seed: int) -> Case:
@@ -148,6 +165,7 @@ OWN_SUITES = {
     "spheres": _each(on_sphere, CLASSICS, 6, 24),
     "boxes": {name: build for name, build in SUITES["linear200"].cases.items() if name.endswith("box")},
     "failing": _each(failing, CLASSICS, 4, 12),
+    "ridges": _each(ridge, CLASSICS, 8),
     "rounded": {name: partial(rounded, name) for name in CLASSICS},
     "integers": {name: partial(integers, name, 20, 0.0) for name in CLASSICS},
     "noisy integers": {name: partial(integers, name, 6, 0.003) for name in CLASSICS},

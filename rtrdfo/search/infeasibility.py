@@ -7,7 +7,8 @@ from rtrdfo.search.core.surrogate import Proposal
 
 PATIENCE = 2  # steps by finite differences, or as many evaluations, in which the infeasibility must fall
 STEP_COST = 3  # evaluations that such a step takes beside its gradient
-# The share of the infeasibility by which it must fall, while the weights follow the slopes and once they are fixed.
+RESTART_COST = 8  # such steps, or as many evaluations, which a descent from afar needs
+# The share of the infeasibility by which it must fall: usually, and where the least infeasible point is all that is left.
 MIN_REDUCTION, MIN_FINAL_REDUCTION = 0.1, 1e-3
 
 
@@ -24,7 +25,7 @@ class InfeasibilityWatch:
         if not _is_lost(state):
             return False
         infeasibility = state.infeasibility(state.centre)
-        reduction = MIN_FINAL_REDUCTION if state.merit.is_fixed else MIN_REDUCTION
+        reduction = MIN_FINAL_REDUCTION if state.merit.is_fixed and not _can_start_afresh(state) else MIN_REDUCTION
         has_fallen = infeasibility < (1 - reduction) * self._least
         # Steps along a curved constraint stay outside it, but within reach of it.
         if has_fallen or proposal.is_within_reach or state.merit.is_fixed != self._was_fixed:
@@ -34,6 +35,15 @@ class InfeasibilityWatch:
         if state.oracle.nfev - self._improved_at <= PATIENCE * (state.region.dimension + STEP_COST):
             return False
         return not fix_weights(state) and bool(state.has_stated_unit.all())
+
+
+def _can_start_afresh(state: State) -> bool:
+    """Whether the budget is better spent on another basin than on the last digits of this one's infeasibility."""
+    return (
+        state.options.restarts
+        and not state.rival
+        and state.oracle.remaining > RESTART_COST * (state.region.dimension + STEP_COST)
+    )
 
 
 def _is_lost(state: State) -> bool:

@@ -10,6 +10,9 @@ from rtrdfo.search.space.region import Region
 from rtrdfo.search.verdict import SAME_PLACE, revise
 
 FARTHER, NEARER = 2.0, 0.8  # the kick changes so after coming back to the same minimum, and after a worse one
+# While no feasible point is known, every other restart begins on the far side of the start from the best end, at this
+# share of its distance: the first descent may have gone down the wrong side of a ridge.
+MIRROR = 0.5
 TIE = 1e-3  # of the margin between minima: what the rounding and the tolerances of two descents can make of one value
 PATIENCE = 8  # restarts in a row that may end in other, worse minima
 RETURN_COST = 3  # one that comes back to the same minimum counts as this many
@@ -21,6 +24,7 @@ class Restarts:
         self._state = state
         self.verdict = self._own = Stop(Reason.STALLED)  # of the whole search, and of its best descent
         self._misses = 0
+        self._infeasible_ends = 0  # descents that ended with no feasible point known
         self._wins = 0  # restarts in a row that found a better minimum
         self._kick = 1.0  # how far each variable is moved, in units
         self._many = False  # the function has shown more than one minimum
@@ -30,6 +34,7 @@ class Restarts:
         state = self._state
         best = self._keep_better(stop)
         oracle, region = state.oracle, state.region
+        self._infeasible_ends += not oracle.best
         self.verdict = revise(state, self._own, best, self._wins)
         oracle.settle(best.fun - state.margin(best) if self.verdict.reason is Reason.CONVERGED else None)
         state.link.is_twin = partial(_is_twin, region, best, TIE * state.margin(best)) if state.link.converged else None
@@ -37,6 +42,8 @@ class Restarts:
             return False
         while self._misses < PATIENCE and oracle.remaining > 2 * region.dimension + 5:
             kick = self._kick * region.hull.tangent(state.rng.standard_normal(region.n))
+            if not oracle.best and self._infeasible_ends % 2:
+                kick = kick / 3 + (1 + MIRROR) * (region.origin - best.z)
             (point,) = yield from oracle.step(best.z, [kick])
             if not point.failed:
                 state.restart(point, best)
