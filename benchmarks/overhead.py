@@ -25,6 +25,7 @@ from rtrdfo.bench import families
 from rtrdfo.bench.case import Case, Objective
 
 SEEDS = range(1, 6)
+LIMITS = 50
 FUNCTIONS = ("dixon-price", "raydan", "schwefel", "wood", "powers")  # one for each seed
 
 
@@ -54,8 +55,23 @@ def with_cobyqa(fun: Objective, case: Case, seed: int) -> None:
     optimize.minimize(fun, case.x0, method="COBYQA", options={"maxfev": case.budget}, **limits)
 
 
+def limited(name: str, n: int, budget: int, seed: int) -> Case:
+    """In a box, under curved limits of which the start violates some. Their time counts as the solver's own."""
+    plain, rng = families.smooth(name, n, "rotated", budget, seed), np.random.default_rng(seed)
+    slopes, curvatures = rng.standard_normal((LIMITS, n)) / n**0.5, rng.random((LIMITS, n)) / n
+    centre = plain.x0 + rng.uniform(-1, 1, n)
+
+    def outputs(x: Array) -> Array:
+        return np.exp(slopes @ (x - centre)) + curvatures @ (x - centre) ** 2
+
+    box, limits = np.column_stack([centre - 3, centre + 3]), optimize.NonlinearConstraint(outputs, -np.inf, 2)
+    return Case(plain.fun, plain.x0, budget=budget, bounds=box, constraints=limits)
+
+
 def build(kind: str, n: int, budget: int, seed: int) -> Case:
     name = FUNCTIONS[seed - 1]
+    if kind == "limits":
+        return limited(name, n, budget, seed)
     if kind == "free":
         return families.smooth(name, n, "sparse", budget, seed)
     return families.walled(name, n, "polytope" if kind == "polytope" else "simplex", budget, seed)
@@ -103,6 +119,7 @@ def main() -> None:
     report.table("Beside NGOpt", columns, [compare(with_ngopt, "free", *size) for size in sizes], note)
     sizes = ((4, 200), (10, 500))
     report.table("Beside COBYQA, few variables", columns, [compare(with_cobyqa, "free", *size) for size in sizes])
+    report.table(f"Beside COBYQA, {LIMITS} nonlinear limits", columns, [compare(with_cobyqa, "limits", 20, 400)])
     report.table(
         "Beside COBYQA, 150 dense rows",
         columns,

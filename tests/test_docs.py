@@ -55,7 +55,7 @@ def test_python(page, folder):
 @pages_with("sh")
 def test_commands(page, folder, installed):
     """With small budgets. A benchmark is only listed, and its report is made from stored results."""
-    if "amplifier" in (text := "".join(blocks(page, "sh"))):
+    if re.search("amplifier|opamp", text := "".join(blocks(page, "sh"))):
         installed("ngspice")
     (folder / "wing.py").write_text(WING)
     (folder / "results").mkdir()

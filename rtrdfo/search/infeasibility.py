@@ -8,7 +8,7 @@ from rtrdfo.search.core.surrogate import Proposal
 PATIENCE = 2  # steps by finite differences, or as many evaluations, in which the infeasibility must fall
 STEP_COST = 3  # evaluations that such a step takes beside its gradient
 RESTART_COST = 8  # such steps, or as many evaluations, which a descent from afar needs
-# The share of the infeasibility by which it must fall: usually, and where the least infeasible point is all that is left.
+# The share of the infeasibility by which it must fall: usually, and where no other basin is left to try.
 MIN_REDUCTION, MIN_FINAL_REDUCTION = 0.1, 1e-3
 
 

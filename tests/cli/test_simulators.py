@@ -96,7 +96,7 @@ def test_a_function_gets_the_kinds_of_a_csv_file(solve):
 
 def test_the_amplifier_meets_its_specifications(installed, solve):
     installed("ngspice")
-    # With this seed, the capacitor that looks best at first cannot meet the limit on the bass.
+    # The capacitor of the start cannot meet the limit on the bass.
     done = CliRunner().invoke(app, ["minimize", str(AMPLIFIER), "--seed", "4", "--target", "3.92", "--json"])
     result = json.loads(done.stdout)
     assert (result["status"], result["failed"], result["params"]["CE"]) == ("target", 0, "47u")
@@ -105,6 +105,18 @@ def test_the_amplifier_meets_its_specifications(installed, solve):
     # Ohm's law: 12 V times the currents of the collector and of the divider, whose base is 0.6 V above the emitter.
     current = outputs["drop"] / parts["RC"] + (12 - outputs["bias"] - 0.6) / parts["R1"]
     assert result["fun"] == pytest.approx(12e3 * current, rel=0.01)
+
+
+def test_the_op_amp_meets_its_specifications_at_a_fraction_of_its_first_power(installed):
+    installed("ngspice")
+    problem = AMPLIFIER.parents[1] / "opamp" / "problem.toml"
+    result = json.loads(CliRunner().invoke(app, ["minimize", str(problem), "--target", "77", "--json"]).stdout)
+    parts, outputs = result["params"], result["outputs"]
+    assert result["status"] == "target"
+    assert min(outputs["bandwidth"]) > 15e6 - 1 and min(outputs["margin"]) > 65 - 1e-3
+    # The supply of 3.6 V feeds the reference current and its two mirrors, whose ratios are those of the widths.
+    current = parts["Ibias"] * (1 + (parts["Wtail"] + parts["Wsource"]) / 10e-6)
+    assert result["fun"] == pytest.approx(3.6e6 * current, rel=0.1)
 
 
 def test_a_circuit_is_fitted_to_measurements(installed, solve):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtrdfo._types import Array, Indices
+from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.search.core.outputs import OBJECTIVE
 from rtrdfo.search.core.state import EPS, State
 from rtrdfo.search.measure.differences import Differences
@@ -35,8 +35,13 @@ def find_suspects(state: State, axes: Indices, found: Differences, is_final: boo
     is_excused = ~responses.any(axis=1) & (region.unit >= region.default_unit / WRONG)[axes] & (found.offsets > 0)
     is_short &= ~(is_excused & (state.noise.is_random or (responses.any() and not _is_coarse(state))))
     is_long = is_bent & (np.where(responses > 0, own, 0.0).max(axis=1) < SUSPECT**-1.5)
-    is_long |= (odds > SUSPECT) | (responses[:, OBJECTIVE] > SUSPECT**2 * height(state)) | np.isnan(found.gradient)
-    return axes[is_long | is_short]
+    is_doubtful = (is_long | (odds > SUSPECT) | is_short) & ~state.has_stated_unit[axes]
+    return axes[is_doubtful | defeats_a_step(state, responses[:, OBJECTIVE]) | np.isnan(found.gradient)]
+
+
+def defeats_a_step(state: State, responses: Array) -> Mask:
+    """Whether a unit changes the objective so much that no step can succeed. Nothing less refutes a stated unit."""
+    return responses > SUSPECT**2 * height(state)
 
 
 def check_units(
@@ -47,8 +52,6 @@ def check_units(
     A final check tries every suspect. `pairs` are those along all axes at about a unit, if they are at hand.
     """
     region, rng = state.region, state.rng
-    if not is_final:
-        suspects = suspects[~state.has_stated_unit[suspects]]
     if not suspects.size:
         return False
     if not state.noise.level and (pairs is None or _is_faint(state, pairs, suspects)):

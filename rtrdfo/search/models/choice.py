@@ -60,9 +60,8 @@ def survey(state: State) -> Search[Advice]:
 
 
 def by_output_models(state: State) -> Search[Advice]:
-    """Units that the user did not state are checked by a second point along each axis."""
-    if state.has_stated_unit.all() or state.has_checked_units:
-        yield from lay_simplex(state)
+    """Units that the user did not state, or that do not hold, are checked by a second point along each axis."""
+    if (state.has_stated_unit.all() or state.has_checked_units) and (yield from lay_simplex(state)):
         return Advice(ModelSelection(state, by_probes))
     radius = yield from lay_design(state)
     return (

@@ -156,5 +156,6 @@ def _find_suspects(state: State, lengths: Array) -> Indices:
         return np.empty(0, np.intp)
     size = norm(state.centre.residuals)
     is_tiny = state.region.unit < state.region.default_unit / 100
-    is_off = (lengths > OUTLIER * size) | ((lengths < size / OUTLIER) & ((lengths > 0) | is_tiny))
+    is_faint = (lengths < size / OUTLIER) & ((lengths > 0) | is_tiny) & ~state.has_stated_unit
+    is_off = (lengths > OUTLIER * size) | is_faint
     return np.flatnonzero(is_off & (size > 0))

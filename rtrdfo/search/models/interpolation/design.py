@@ -6,7 +6,7 @@ from rtrdfo._types import Array
 from rtrdfo.search.core.outputs import Point
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.measure.differences import Differences
-from rtrdfo.search.measure.units import check_units, find_suspects
+from rtrdfo.search.measure.units import check_units, defeats_a_step, find_suspects
 from rtrdfo.search.protocol import Search
 from rtrdfo.search.space.region import Region
 
@@ -14,6 +14,7 @@ RETRIES = 3
 # Lengths of the one-sided steps, in radii. They are not round, so that round changes of an output show its digits.
 SIMPLEX = 1 / np.pi
 RESTART_SIMPLEX = np.e / 3  # a restart looks for another basin, and wider steps pass over the ripples between basins
+SIMPLEX_RETRIES = (-1.0, 0.2, -1.0, 0.2)  # factors on a step that fails: the other side, and then nearer
 REACH = 8.0  # times that step, within which room is compared
 LOPSIDED = 30.0  # between the rises of a pair; a parabola gives 1 or 4, an exponential or a pole far more
 
@@ -38,17 +39,23 @@ def lay_design(state: State) -> Search[float | None]:
     return radius
 
 
-def lay_simplex(state: State) -> Search[None]:
-    """One point along each axis, toward the side with more room, which is enough for a linear model."""
+def lay_simplex(state: State) -> Search[bool]:
+    """One point along each axis, toward the side with more room, which is enough for a linear model.
+
+    Returns whether the units have held: whether each axis gave a value from which a step could be taken.
+    """
     region, z = state.region, state.centre.z
     steps = []
     for step in (RESTART_SIMPLEX if state.rival else SIMPLEX) * state.radius * _axes(region):
         ahead, behind = (norm(region.move(z, side) - z) for side in (REACH * step, -REACH * step))
         steps.append(step if ahead >= behind else -step)
-    for factor in (-1.0, 0.2, -1.0, 0.0):
+    for factor in SIMPLEX_RETRIES:
         points = yield from state.oracle.step(z, steps)
+        if defeats_a_step(state, np.array([point.fun for point in points]) - state.centre.fun).any():
+            return False
         if not (steps := [factor * step for step, point in zip(steps, points, strict=True) if point.failed]):
-            return
+            return True
+    return False
 
 
 def _axes(region: Region) -> Array:

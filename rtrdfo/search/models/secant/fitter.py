@@ -10,6 +10,7 @@ from rtrdfo.search.core.outputs import OBJECTIVE
 from rtrdfo.search.core.state import State, norm
 from rtrdfo.search.core.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.measure.gradient import probe_widths
+from rtrdfo.search.measure.lengths import height
 from rtrdfo.search.measure.noise import measure_noise, refresh
 from rtrdfo.search.measure.stationarity import is_stationary
 from rtrdfo.search.models.secant.coarse import Coarse
@@ -123,7 +124,9 @@ class Secant:
             state, axes, widths, two_sided, diagonal, is_whole
         )
         if self._gradients < 2 and not (state.rival or state.has_checked_units or state.noise.is_random):
-            self._suspects = self._find_outliers(axes, found.gradient)
+            is_steep = np.abs(found.gradient) > OUTLIER * height(state)
+            is_trusted = state.has_stated_unit[axes] & ~is_steep
+            self._suspects = np.setdiff1d(self._find_outliers(axes, found.gradient), axes[is_trusted])
         self._gradients += 1
         sound = np.isfinite(found.gradient)
         predicted, slopes = slopes, slopes.copy()
