@@ -24,7 +24,7 @@ from scipy import stats
 from scipy.optimize import NonlinearConstraint
 
 import rtrdfo
-from benchmarks.ablation_cases import NOTE, builders
+from benchmarks.ablation_cases import NOTE, UNDECLARED, builders
 from rtrdfo.bench.case import Case
 from rtrdfo.bench.designs import DESIGNS
 from rtrdfo.search.core.fitter import Evidence
@@ -125,10 +125,11 @@ PARTS = (
     _shared("its transforms", None, {f"{INTERPOLANT}.Interpolant._choose_transforms": _identities}),
     _shared("its shape of the trust region", None, {f"{KRIGING}.METRIC_POWER": 0}),
     _shared("its radius held to the spacing of the points", None, {f"{KRIGING}.MIN_RADIUS_SHARE": 0}),
-    _shared("its geometry steps", "spheres", {f"{KRIGING}.OutputKriging._improve_geometry": lambda *_: []}),
+    _shared("its geometry steps", "barriers", {f"{KRIGING}.OutputKriging._improve_geometry": lambda *_: []}),
     _shared("its steps along the constraints", "spheres", {"step.sqp.follow_constraints": lambda *each: each[2]}),
     _shared("its backtracking", None, {"step.propose.BACKTRACKS": ()}),
     _shared("hand-over to differences and back", "spheres", {"models.selection.GRADIENTS_PER_PERIOD": math.inf}),
+    Part("the same, where it finds noise", UNDECLARED, {"models.selection.GRADIENTS_PER_PERIOD": math.inf}),
     _shared("printed digits", "rounded", {"core.noise.Noise.read": lambda *_: None}),
     _shared("landing on nonlinear constraints", "spheres", {"step.landing.TRIES": 0}),
     _shared("giving up in an infeasible basin", "ridges", {"infeasibility.PATIENCE": math.inf}),
@@ -180,7 +181,7 @@ def at_checkpoints(best: np.ndarray, budget: int) -> np.ndarray:
 def run(suite: str, index: int | None, name: str, seed: int) -> tuple[float, list[float]]:
     """The first feasible value, and the best at each checkpoint, with the part of that index switched off."""
     part, case = Part("", suite) if index is None else ALL[index], builders(suite)[name](seed)
-    options = {"noisy": case.noisy, "maxfev": case.budget, "seed": seed, **part.options}
+    options = {"noisy": case.noisy and suite != UNDECLARED, "maxfev": case.budget, "seed": seed, **part.options}
     with switched_off(part):
         if space := case.space:
             result = rtrdfo.minimize(lambda params: case.fun(space.vector(params)), space, **options)

@@ -15,15 +15,16 @@ from rtrdfo.bench.case import Case, cost_of
 from rtrdfo.bench.functions import CLASSICS
 from rtrdfo.bench.suites import SUITES, family_suite
 
+UNDECLARED = "undeclared noise"  # the suite that is noisy, and run without `noisy=True`
 NOTE = """\
 | suite | problems |
 | --- | --- |
 | `boxes` | the boxes of `linear200` |
 | `scaled` | the rotated functions of `smooth100`, with each variable stretched by 0.1 to 10 |
 | `spheres` | the same functions at n = 6 and 24, on a sphere through the start |
-| `failing` | the same at n = 4 and 12, which fail beyond a plane that the steepest descent meets |
+| `failing` | the same at n = 6 and 12, which fail beyond a plane that the steepest descent meets |
 | `ridges` | the same at n = 8, under a constraint with two wells; the start leads into the infeasible one |
-| `rounded` | the same at n = 20 with no box, printed with four digits |
+| `rounded`, `barriers`, `undeclared noise` | the same at n = 12 in a ball: with four digits; failing outside; noisy |
 | `integers`, `noisy integers` | the same of 20 integers; of 6, with noise of 0.3% of the first value |
 | `clusters` | shaken Lennard-Jones clusters of 38 atoms |
 | `ordered` | controls and a rod, in 40 to 3,000 time steps or cells |
@@ -97,10 +98,22 @@ def ridge(name: str, n: int, seed: int) -> Case:
     )
 
 
-def rounded(name: str, seed: int) -> Case:
-    plain = families.smooth(name, 20, "rotated", 600, seed)
+def in_ball(name: str, flaw: str, seed: int) -> Case:
+    """The ball is too small to hold the minimum."""
+    plain, rng = families.smooth(name, 12, "rotated", 360, seed), np.random.default_rng(seed)
     first = abs(plain.fun(plain.x0))
-    return Case(lambda x: float(f"{first + plain.fun(x):.4g}"), plain.x0, budget=plain.budget)
+
+    def size(x: np.ndarray) -> float:
+        return float(np.sum((x - plain.x0) ** 2))
+
+    fun = {
+        "rounded": lambda x: float(f"{first + plain.fun(x):.4g}"),
+        "barriers": lambda x: plain.fun(x) if size(x) <= 0.5 else np.nan,
+        UNDECLARED: lambda x: plain.fun(x) + 1e-3 * first * rng.standard_normal(),
+    }[flaw]
+    ball = NonlinearConstraint((lambda x: float(f"{size(x):.4g}")) if flaw == "rounded" else size, -np.inf, 0.5)
+    box, true_fun = np.column_stack([plain.x0 - 2, plain.x0 + 2]), plain.fun if flaw == UNDECLARED else None
+    return Case(fun, plain.x0, budget=plain.budget, bounds=box, constraints=ball, true_fun=true_fun)
 
 
 def integers(name: str, n: int, noise: float, seed: int) -> Case:
@@ -164,9 +177,9 @@ OWN_SUITES = {
     "scaled": {name: partial(scaled, name) for name in CLASSICS},
     "spheres": _each(on_sphere, CLASSICS, 6, 24),
     "boxes": {name: build for name, build in SUITES["linear200"].cases.items() if name.endswith("box")},
-    "failing": _each(failing, CLASSICS, 4, 12),
+    "failing": _each(failing, CLASSICS, 6, 12),
     "ridges": _each(ridge, CLASSICS, 8),
-    "rounded": {name: partial(rounded, name) for name in CLASSICS},
+    **{flaw: {name: partial(in_ball, name, flaw) for name in CLASSICS} for flaw in ("rounded", "barriers", UNDECLARED)},
     "integers": {name: partial(integers, name, 20, 0.0) for name in CLASSICS},
     "noisy integers": {name: partial(integers, name, 6, 0.003) for name in CLASSICS},
     "odd units": {str(shape): partial(disguised, shape) for shape in range(0, 200, 25) if shape % 4 < 2},

@@ -7,7 +7,6 @@ import numpy as np
 from rtrdfo._types import Array
 from rtrdfo.search.core.outputs import OBJECTIVE, Point
 from rtrdfo.search.core.state import EPS, State, norm
-from rtrdfo.search.measure.digits import last_digits
 from rtrdfo.search.protocol import Search
 
 CLEAN = 1e3 * EPS  # an error under this share of the value is what any sum in double precision has
@@ -87,8 +86,6 @@ def _measure_along(
             if not misfits(fun[:, None])[0] > CLEAN * max(abs(centre.fun), 1e3 * np.ptp(fun)):
                 return np.zeros(centre.values.size), spacing
         else:
-            sound = values[~np.isnan(fun)]
-            state.noise.read(last_digits(np.abs(sound).max(axis=0), sound - centre.values, state.noise.digits))
             return misfits(values), spacing
     return np.zeros(centre.values.size), spacing
 

@@ -51,7 +51,7 @@ def survey(state: State) -> Search[Advice]:
         yield from measure_noise(state)
     if state.noise.is_random:
         return (yield from by_probes(state))
-    if is_design or (_can_model_outputs(state) and state.noise.digits.any()):
+    if is_design:
         return (yield from by_output_models(state))
     if is_small:
         radius = yield from lay_design(state)
@@ -86,12 +86,9 @@ def allow_for_error(state: State) -> Search[Advice]:
 
 def _is_design(state: State) -> bool:
     """Whether there are nonlinear constraints, and few enough variables to model each."""
-    return bool(state.outputs.constraints) and _can_model_outputs(state)
-
-
-def _can_model_outputs(state: State) -> bool:
     region = state.region
-    return region.dimension <= MAX_KRIGING_DIMENSION and region.n <= DENSE and _has_full_quadratics(state)
+    is_few = region.dimension <= MAX_KRIGING_DIMENSION and region.n <= DENSE
+    return bool(state.outputs.constraints) and is_few and _has_full_quadratics(state)
 
 
 def can_follow_kinks(state: State) -> bool:

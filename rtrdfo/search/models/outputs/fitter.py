@@ -22,7 +22,6 @@ KEPT_POINTS = 40  # for each dimension and one more: the latest, among which the
 DIGIT_POINTS = 12  # the nearest, whose outputs are likely to share their exponent with the centre's
 MAX_LEADING = 6  # outputs with a kernel of their own, each of which costs a factorization
 REACH = 3.0  # radii within which a constraint may become active
-MAX_POOR_STEPS = 6  # in a row, before a point goes to geometry. Until then the failed steps themselves mend the model
 MIN_DIGITS = 2.0  # units of the last printed digit by which a step must be able to change the outputs that decide it
 MAX_INVISIBLE_STEP = 0.1  # units; an output that a longer step leaves as it is must not end the descent for the others
 # A model knows nothing of distances far below those between its points, so the radius waits for them to close in.
@@ -37,7 +36,7 @@ END_RADIUS = 1e-4  # below it, a model that keeps seeing no gain is believed
 
 
 class OutputKriging:
-    """Fits an `Interpolant` to the past points nearest the centre, and spends a point on geometry when steps fail."""
+    """Fits an `Interpolant` to the past points nearest the centre, and spends a point on geometry if a step gives none."""
 
     def __init__(self, state: State) -> None:
         self._prior = Prior.vague(state.outputs.size, state.region.n)
@@ -45,7 +44,6 @@ class OutputKriging:
         self._geometry_steps: list[Array] = []
         self._last: tuple[Point, Interpolant] | None = None
         self._radius = state.radius  # at the last fit
-        self._poor_steps = 0
         self._idle_steps = 0
 
     def fit(self, state: State) -> Search[Surrogate]:
@@ -70,7 +68,6 @@ class OutputKriging:
         yield from ()
         self._calibrate(proposal.step, outcome)
         has_gained = outcome.ratio > POOR and outcome.gain > state.negligible
-        self._poor_steps = 0 if has_gained else self._poor_steps + 1
         if self._last and outcome.trials and outcome.failure is None:
             state.trust.keep_between(min(SLOWEST_SHRINKAGE * self._radius, MIN_RADIUS_SHARE * self._last[1].unit))
         if state.radius <= self._shortest_visible_step(state):
@@ -82,7 +79,7 @@ class OutputKriging:
             return Advice(self)
         sees_no_gain = proposal.gain <= state.negligible
         is_barred = outcome.failure is not None and state.barriers.any()  # a failed step teaches the model nothing
-        if sees_no_gain or is_barred or self._poor_steps >= MAX_POOR_STEPS:
+        if sees_no_gain or is_barred:
             self._geometry_steps = self._improve_geometry(state)
         if sees_no_gain and state.radius < 10 * END_RADIUS and is_stationary(state, self._prior.slopes):
             return Evidence.NO_GAIN_IN_SIGHT
