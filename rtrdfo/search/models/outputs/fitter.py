@@ -36,7 +36,7 @@ END_RADIUS = 1e-4  # below it, a model that keeps seeing no gain is believed
 
 
 class OutputKriging:
-    """Fits an `Interpolant` to the past points nearest the centre, and spends a point on geometry if a step gives none."""
+    """Fits an `Interpolant` to the past points nearest the centre, and adds points where steps bring none."""
 
     def __init__(self, state: State) -> None:
         self._prior = Prior.vague(state.outputs.size, state.region.n)
