@@ -1,6 +1,6 @@
 """What each part of the method earns: the accuracy that is lost when it alone is switched off.
 
-    python -m benchmarks.ablation                 # about 40 minutes of CPU time
+    python -m benchmarks.ablation                 # about 35 minutes of CPU time
     python -m benchmarks.ablation --only bundle   # prints the rows whose names have that word, and writes nothing
 
 The designs need ngspice, nec2c and the `designs` extra.
@@ -125,7 +125,7 @@ PARTS = (
     _shared("its transforms", None, {f"{INTERPOLANT}.Interpolant._choose_transforms": _identities}),
     _shared("its shape of the trust region", None, {f"{KRIGING}.METRIC_POWER": 0}),
     _shared("its radius held to the spacing of the points", None, {f"{KRIGING}.MIN_RADIUS_SHARE": 0}),
-    _shared("its geometry steps", "barriers", {f"{KRIGING}.OutputKriging._improve_geometry": lambda *_: []}),
+    Part("its geometry steps", "barriers", {f"{KRIGING}.OutputKriging._improve_geometry": lambda *_: []}),
     _shared("its steps along the constraints", "spheres", {"step.sqp.follow_constraints": lambda *each: each[2]}),
     _shared("its backtracking", None, {"step.propose.BACKTRACKS": ()}),
     _shared("hand-over to differences and back", "spheres", {"models.selection.GRADIENTS_PER_PERIOD": math.inf}),

@@ -61,6 +61,11 @@ def test_a_quadratic_is_recovered(leading):
     assert model.hessian(np.array([0.0, 0.0, 1.0])) == pytest.approx(hessian, abs=0.15)
 
 
+def test_a_share_that_has_overflowed_gives_no_curvature():
+    model, _ = fitted(three_outputs, 14, [0, 1])
+    assert not model.hessian(np.array([0.0, np.inf, 1.0])).any()
+
+
 def test_a_monomial_is_exact_from_one_point_for_each_variable():
     model, _ = fitted(three_outputs, N, [0])
     far = np.array([1.0, 0.5, -1.0, -0.5])

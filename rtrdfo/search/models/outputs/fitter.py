@@ -149,7 +149,7 @@ class OutputKriging:
             direction = region.hull.tangent(state.rng.standard_normal(z.size))
             return [region.move(z, radius * direction / math.sqrt(z.size))]
         covariance = region.hull.tangent(region.hull.tangent(model.gradient_covariance()).T)
-        variances, directions = np.linalg.eigh(covariance)
+        variances, directions = np.linalg.eigh(np.nan_to_num(covariance, posinf=0.0, neginf=0.0))
         gradient = state.outputs.join(1.0, state.multipliers) @ model.slopes
         inward = -region.hull.tangent(model.slopes[CONSTRAINTS][state.barriers].sum(axis=0))
         inward *= radius / (norm(inward) or 1.0)

@@ -101,6 +101,8 @@ class Interpolant:
         if shares[self._others].any():
             weights = shares[self._others] @ self._weights[self._others]
             hessian += self._kernel.hessians(self._relevances[self._others[:1]], weights[None])[0] / self.unit**2
+        if not np.isfinite(hessian).all():  # the share of a constraint that has lost its slope can overflow
+            return np.zeros_like(hessian)
         curvatures, directions = np.linalg.eigh(hessian)
         roots = directions * np.sqrt(np.maximum(curvatures, 0.0))
         return roots @ roots.T
