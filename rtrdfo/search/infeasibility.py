@@ -6,7 +6,6 @@ from rtrdfo.search.core.state import State
 from rtrdfo.search.core.surrogate import Proposal
 
 PATIENCE = 2  # steps by finite differences, or as many evaluations, in which the infeasibility must fall
-STEP_COST = 3  # evaluations that such a step takes beside its gradient
 RESTART_COST = 8  # such steps, or as many evaluations, which a descent from afar needs
 # The share of the infeasibility by which it must fall: usually, and where no other basin is left to try.
 MIN_REDUCTION, MIN_FINAL_REDUCTION = 0.1, 1e-3
@@ -32,7 +31,7 @@ class InfeasibilityWatch:
             self._was_fixed = state.merit.is_fixed
             self._least = infeasibility
             self._improved_at = state.oracle.nfev
-        if state.oracle.nfev - self._improved_at <= PATIENCE * (state.region.dimension + STEP_COST):
+        if state.oracle.nfev - self._improved_at <= PATIENCE * state.gradient_step_cost:
             return False
         return not fix_weights(state) and bool(state.has_stated_unit.all())
 
@@ -40,9 +39,7 @@ class InfeasibilityWatch:
 def _can_start_afresh(state: State) -> bool:
     """Whether the budget is better spent on another basin than on the last digits of this one's infeasibility."""
     return (
-        state.options.restarts
-        and not state.rival
-        and state.oracle.remaining > RESTART_COST * (state.region.dimension + STEP_COST)
+        state.options.restarts and not state.rival and state.oracle.remaining > RESTART_COST * state.gradient_step_cost
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -24,6 +25,7 @@ FAR = 100.0  # units from zero, beyond which the spacing of floats adds to the e
 SIZE = 0.03  # units over which a constraint's change counts as its size, where its value is near its limit
 SAME = 1e-6  # of the whole decrease: two descents that end this close in value found one minimum
 BACK_OFF, UNSURE = 2.0, 3.0  # standard errors: by which steps stay inside a noisy limit, and of a violation that counts
+LINE_SEARCH_COST = 3  # evaluations that a step by finite differences takes beside its gradient
 CLEAR = 5.0  # errors by which one value must beat another to be more than luck
 
 
@@ -73,6 +75,11 @@ class State:
     def limits(self) -> Array:
         """The value of each constraint's output at which the constraint is zero."""
         return np.zeros(self.outputs.constraints) if self.link.limits is None else self.link.limits
+
+    @property
+    def gradient_step_cost(self) -> int:
+        """The evaluations that one step by finite differences takes."""
+        return self.region.dimension + LINE_SEARCH_COST
 
     @property
     def drop(self) -> float:
@@ -130,6 +137,16 @@ class State:
         if better := self.merit(point.values) < self.merit(self.centre.values):
             self._centre = point
         return better
+
+    def adopt_within_walls(self, points: Iterable[Point]) -> None:
+        """A centre beyond a wall would carry the wall with it, and creep."""
+        for point in points:
+            if all(normal @ point.z <= limit for normal, limit in self.walls):
+                self.adopt(point)
+
+    def slack(self, z: Array) -> Array:
+        """The distance to each row of the region, and then to each wall."""
+        return np.append(self.region.slack(z), [max(limit - float(normal @ z), 0.0) for normal, limit in self.walls])
 
     def revalue(self, values: Array, residuals: Array | None = None) -> None:
         """Give the centre better estimates of its values."""

@@ -15,7 +15,6 @@ from rtrdfo.search.protocol import Search
 Chooser = Callable[[State], Search[Advice]]
 
 GRADIENTS_PER_PERIOD = 2.0  # a period lasts as long as this many steps by finite differences
-STEP_COST = 3  # evaluations that such a step takes beside its gradient
 # Differences are first tried when a period gains less than this share of all that the descent has gained.
 SLOW_PROGRESS = 1e-2
 RECOVERY = 1.5  # of that expectation in each period, so that one bad period does not rule a fitter out
@@ -47,7 +46,7 @@ class ModelSelection:
         if state.noise.is_random:
             return (yield from self._under_noise(state))
         spent = state.oracle.nfev - self._count
-        if spent < GRADIENTS_PER_PERIOD * (state.region.dimension + STEP_COST):
+        if spent < GRADIENTS_PER_PERIOD * state.gradient_step_cost:
             return review._replace(fitter=self)
         now = state.merit.value(state.centre.values)
         rate = (state.merit.value(self._start.values) - now) / spent

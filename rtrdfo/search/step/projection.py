@@ -66,7 +66,7 @@ def shortest_step(state: State, z: Array, jacobian: Array, room: Array) -> Array
         return np.zeros(z.size)
     walls = np.array([normal for normal, _ in state.walls]).reshape(-1, z.size)
     rows = np.concatenate([jacobian / lengths[:, None], dense(region.rows), walls, dense(region.hull.rows)])
-    slack = np.append(region.slack(z), [max(limit - float(normal @ z), 0.0) for normal, limit in state.walls])
+    slack = state.slack(z)
     along_hull = np.zeros(region.hull.count)
     upper = np.concatenate([region.upper - z, room, slack, along_hull])
     lower = np.concatenate([region.lower - z, np.where(is_equality, room, -np.inf), slack - np.inf, along_hull])

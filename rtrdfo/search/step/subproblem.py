@@ -39,7 +39,7 @@ class Subproblem:
         )
         if not region.is_box or state.walls or state.outputs.constraints:
             rows = [region.rows, *(normal[None] for normal, _ in state.walls)]
-            slack = np.append(region.slack(z), [max(limit - float(normal @ z), 0.0) for normal, limit in state.walls])
+            slack = state.slack(z)
             self.limits |= {"A": stack(rows), "b": slack, "A_eq": region.hull.rows, "b_eq": np.zeros(region.hull.count)}
 
     def lift(self, answer: Step) -> Array:

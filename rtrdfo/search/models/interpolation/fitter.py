@@ -40,10 +40,7 @@ class Interpolation:
 
     def fit(self, state: State) -> Search[Surrogate]:
         if self._doubts:
-            for point in (yield from state.oracle.gather(self._doubts, AWAITED)).values():
-                # A centre beyond a wall would carry the wall with it, and creep.
-                if all(normal @ point.z <= limit for normal, limit in state.walls):
-                    state.adopt(point)
+            state.adopt_within_walls((yield from state.oracle.gather(self._doubts, AWAITED)).values())
             self._doubts = []
         self._interpolate(state)
         self._update_metrics(self._hessians[OBJECTIVE])

@@ -48,9 +48,7 @@ class OutputKriging:
 
     def fit(self, state: State) -> Search[Surrogate]:
         if self._geometry_steps:
-            for point in (yield from state.oracle.gather(self._geometry_steps, AWAITED)).values():
-                if all(normal @ point.z <= limit for normal, limit in state.walls):
-                    state.adopt(point)
+            state.adopt_within_walls((yield from state.oracle.gather(self._geometry_steps, AWAITED)).values())
             self._geometry_steps = []
         self._radius = state.radius
         if self._last is None:
