@@ -17,14 +17,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 import rtrdfo
+from benchmarks.combinations import Combination
 from rtrdfo._types import Array
 
 Objective = Callable[[Array], float]
 
-SIZES = (2, 6, 14, 45, 230)  # on both sides of each size at which the fitter changes
+SIZES = (2, 6, 14, 45, 230)  # on both sides of each size at which the model changes
+COMBINATIONS = 300  # of the contract test, which has the fits, the discrete variables and the asynchronous runs
 
 
 def valley(x: Array) -> float:
@@ -95,7 +97,18 @@ def digest(name: tuple[int, str, str]) -> str:
             result = rtrdfo.minimize(watched, seed=n, **options | settings(n, rng)[setting])
         except ArithmeticError as error:
             result = error.partial_result  # type: ignore[attr-defined]
-    seen.update(np.array([*result.x, result.fun, *np.ravel(result.history.iterations)]).tobytes())
+    return summary(result, seen)
+
+
+def digest_combination(seed: int) -> str:
+    case = Combination(seed)
+    with warnings.catch_warnings(action="ignore"):
+        result = case.solve("asynchronous" if case["entry"] == "asynchronous" else "call")
+    return summary(result, hashlib.sha256(result.history.x.tobytes()))
+
+
+def summary(result: OptimizeResult, seen: Any) -> str:
+    seen.update(np.array([*result.x, *np.ravel(result.fun), *np.ravel(result.history.iterations)]).tobytes())
     return f"{result.status.name} after {result.nfev}, {seen.hexdigest()[:16]}"
 
 
@@ -105,6 +118,7 @@ def main() -> None:
     path, runs = parser.parse_args().file, list(names())
     with ProcessPoolExecutor() as pool:
         found = dict(zip(map(str, runs), pool.map(digest, runs), strict=True))
+        found |= {f"combination {i}": each for i, each in enumerate(pool.map(digest_combination, range(COMBINATIONS)))}
     if not path.exists():
         path.write_text(json.dumps(found, indent=0))
         print(f"recorded {len(found)} runs")
