@@ -27,8 +27,8 @@ import rtrdfo
 from benchmarks.ablation_cases import NOTE, UNDECLARED, builders
 from rtrdfo.bench.case import Case
 from rtrdfo.bench.designs import DESIGNS
-from rtrdfo.search.core.fitter import Evidence
-from rtrdfo.search.core.surrogate import Surrogate
+from rtrdfo.search.local.model import Evidence
+from rtrdfo.search.local.surrogate import Surrogate
 from rtrdfo.subproblem.internal import solve_unchecked
 
 SEEDS = range(1, 6)
@@ -93,67 +93,85 @@ def _hashed(_: object, places: np.ndarray) -> np.ndarray:
     return np.sin(1e4 * places.sum(axis=1))
 
 
-INTERPOLANT, KRIGING = "models.outputs.interpolant", "models.outputs.fitter"
-AVERAGING = "models.gauss_newton.averaged.Averaging"
-CHECKS_UNITS = ("loop", "verdict", "models.choice", "models.interpolation.design")
+INTERPOLANT, KRIGING = "local.models.kriging.interpolant", "local.models.kriging.model"
+AVERAGING = "local.models.gauss_newton.averaged.Averaging"
+CHECKS_UNITS = ("local.loop", "local.termination.diagnosis", "local.models.choice", "local.models.interpolation.design")
 PARTS = (
     Part("quadratic surrogate, against a linear one", "smooth100", options={"model": "linear"}),
-    Part("line search beyond the first gain", "smooth100", {"step.line.WORTH": math.inf}),
-    Part("measured quadratic in a few directions", "smooth100", {"models.secant.fitter.SUBSPACE": 0}),
-    Part("learned diagonal", "linear200", {"models.secant.diagonal.Diagonals.ranked": _unlearned}),
-    Part("measured diagonal", "scaled", {"models.choice.UNEVEN": math.inf}),
+    Part("line search beyond the first gain", "smooth100", {"local.steps.line_search.WORTH": math.inf}),
+    Part("measured quadratic in a few directions", "smooth100", {"local.models.quasi_newton.model.SUBSPACE": 0}),
+    Part("learned diagonal", "linear200", {"local.models.quasi_newton.diagonal.Diagonals.ranked": _unlearned}),
+    Part("measured diagonal", "scaled", {"local.models.choice.UNEVEN": math.inf}),
     Part(
         "short first trial, and no extension past a wall",
         "clusters",
-        {"step.line.FIRST_MOVE": 1e99, "step.line.SPENT": 0},
+        {"local.steps.line_search.FIRST_MOVE": 1e99, "local.steps.line_search.SPENT": 0},
     ),
-    Part("no probes for variables held by a bound", "boxes", {"models.secant.fitter.REST": 0}),
+    Part("no probes for variables held by a bound", "boxes", {"local.models.quasi_newton.model.REST": 0}),
     Part(
         "tests of rank that end a sketch",
         "smooth1000",
-        {"models.sketch.rank.LOW": math.inf, "models.sketch.rank.FALL": math.inf},
+        {"local.models.subspace.rank.LOW": math.inf, "local.models.subspace.rank.FALL": math.inf},
     ),
-    Part("undoing a sketch that is soon outgrown", "smooth:300", {"models.sketch.fitter.BRIEF": 0}),
-    Part("coarse grids", "ordered", {"models.secant.coarse.FEWEST": math.inf, "models.secant.coarse.CLOSE": 0}),
-    Part("least-change interpolation", "smooth:5", {"models.choice.FEW": 0}),
-    Part("pooled wide probes under noise", "noisy", {"models.choice._is_noisy": lambda _: False}),
-    Part("their width set by the measured bias", "noisy", {"models.wide.width.RISES": (30.0, 30.0)}),
-    Part("wide probes on rugged functions", "bbob:20", {"models.choice._find_trend": _nothing}),
+    Part("undoing a sketch that is soon outgrown", "smooth:300", {"local.models.subspace.model.BRIEF": 0}),
+    Part(
+        "coarse grids",
+        "ordered",
+        {"local.models.quasi_newton.multigrid.FEWEST": math.inf, "local.models.quasi_newton.multigrid.CLOSE": 0},
+    ),
+    Part("least-change interpolation", "smooth:5", {"local.models.choice.FEW": 0}),
+    Part("pooled wide probes under noise", "noisy", {"local.models.choice._is_noisy": lambda _: False}),
+    Part("their width set by the measured bias", "noisy", {"local.models.stochastic.width.RISES": (30.0, 30.0)}),
+    Part("wide probes on rugged functions", "bbob:20", {"local.models.choice._find_trend": _nothing}),
     Part("restarts", "bbob:3", options={"restarts": False}, meets_designs=True),
-    _shared("a model of each output, against differences", "spheres", {"models.choice.MAX_KRIGING_DIMENSION": 0}),
+    _shared("a model of each output, against differences", "spheres", {"local.models.choice.MAX_KRIGING_DIMENSION": 0}),
     _shared("its relevance of each variable", None, {f"{INTERPOLANT}.MIN_RELEVANCE": 1e9}),
     _shared("its transforms", None, {f"{INTERPOLANT}.Interpolant._choose_transforms": _identities}),
     _shared("its shape of the trust region", None, {f"{KRIGING}.METRIC_POWER": 0}),
     _shared("its radius held to the spacing of the points", None, {f"{KRIGING}.MIN_RADIUS_SHARE": 0}),
     Part("its geometry steps", "barriers", {f"{KRIGING}.OutputKriging._improve_geometry": lambda *_: []}),
-    _shared("its steps along the constraints", "spheres", {"step.sqp.follow_constraints": lambda *each: each[2]}),
-    _shared("its backtracking", None, {"step.propose.BACKTRACKS": ()}),
-    _shared("hand-over to differences and back", "spheres", {"models.selection.GRADIENTS_PER_PERIOD": math.inf}),
-    Part("the same, where it finds noise", UNDECLARED, {"models.selection.GRADIENTS_PER_PERIOD": math.inf}),
-    _shared("printed digits", "rounded", {"core.noise.Noise.read": lambda *_: None}),
-    _shared("landing on nonlinear constraints", "spheres", {"step.landing.TRIES": 0}),
-    _shared("giving up in an infeasible basin", "ridges", {"infeasibility.PATIENCE": math.inf}),
-    Part("restart beyond the start", "ridges", {"restarts.MIRROR": -1.0}),
+    _shared(
+        "its steps along the constraints", "spheres", {"local.steps.sqp.follow_constraints": lambda *each: each[2]}
+    ),
+    _shared("its backtracking", None, {"local.steps.propose.BACKTRACKS": ()}),
+    _shared("hand-over to differences and back", "spheres", {"local.models.selection.GRADIENTS_PER_PERIOD": math.inf}),
+    Part("the same, where it finds noise", UNDECLARED, {"local.models.selection.GRADIENTS_PER_PERIOD": math.inf}),
+    _shared("printed digits", "rounded", {"local.noise_level.Noise.read": lambda *_: None}),
+    _shared("landing on nonlinear constraints", "spheres", {"local.steps.restoration.TRIES": 0}),
+    _shared("giving up in an infeasible basin", "ridges", {"local.termination.infeasibility.PATIENCE": math.inf}),
+    Part("restart beyond the start", "ridges", {"strategies.perturbation.MIRROR": -1.0}),
     _shared("check of units", "odd units", {f"{module}.check_units": _never for module in CHECKS_UNITS}),
-    _shared("trust in stated units", None, {"core.state.State.has_stated_unit": property(_none_stated)}),
-    _shared("bundle model", "kinked", {"models.choice.PLANES": math.inf}),
-    _shared("hidden constraints", "failing", {"step.walls.Walls.watch": _nothing}),
-    Part("Gaussian process, against random candidates", "mixed", {"models.kriging.forecast.Forecast.promise": _hashed}),
-    Part("poll", "integers", {"tour.poll": _never}),
-    Part("its combinations of steps", "integers", {"poll._combine": _nothing}),
-    Part("racing under noise", "noisy integers", {"tour.race": _never}),
-    Part("Dennis-Gay-Welsch term", "misfits", {"models.gauss_newton.curvature.LARGE": -math.inf}),
-    Part("dense rows beside sparse ones", "totals", {"models.gauss_newton.ways.SEARCH_COST": math.inf}),
-    Part("the same, beside a weak prior", "priors", {"models.gauss_newton.ways.SEARCH_COST": math.inf}),
+    _shared("trust in stated units", None, {"local.state.State.has_stated_unit": property(_none_stated)}),
+    _shared("bundle model", "kinked", {"local.models.choice.PLANES": math.inf}),
+    _shared("hidden constraints", "failing", {"local.steps.hidden_constraints.Walls.watch": _nothing}),
+    Part(
+        "Gaussian process, against random candidates",
+        "mixed",
+        {"strategies.bayesian.acquisition.Forecast.promise": _hashed},
+    ),
+    Part("strategies.poll", "integers", {"strategies.mixed_integer.poll": _never}),
+    Part("its combinations of steps", "integers", {"strategies.poll._combine": _nothing}),
+    Part("racing under noise", "noisy integers", {"strategies.mixed_integer.race": _never}),
+    Part("Dennis-Gay-Welsch term", "misfits", {"local.models.gauss_newton.curvature.LARGE": -math.inf}),
+    Part("dense rows beside sparse ones", "totals", {"local.derivatives.jacobian.choice.SEARCH_COST": math.inf}),
+    Part("the same, beside a weak prior", "priors", {"local.derivatives.jacobian.choice.SEARCH_COST": math.inf}),
     Part("averaged Jacobians", "noisy fits", {f"{AVERAGING}.fit": _no_model, f"{AVERAGING}.review": _no_more_gain}),
 )
 
 PROJECTIONS = (
-    Part("sketch, against gradients, where few directions matter", "hidden:500", {"models.choice.MANY": math.inf}),
-    Part("the same, where all of them do", "smooth:300", {"models.choice.MANY": math.inf}),
-    Part("group testing, against differences", "fit-sparse:200", {"models.gauss_newton.ways.SMALL": math.inf}),
-    Part("a fit's projection, against differences", "fit-wide:200", {"models.gauss_newton.ways.SMALL": math.inf}),
-    Part("a step in a grown P, against the whole space", "linear32", {"step.subproblem.solve_unchecked": _unprojected}),
+    Part(
+        "sketch, against gradients, where few directions matter", "hidden:500", {"local.models.choice.MANY": math.inf}
+    ),
+    Part("the same, where all of them do", "smooth:300", {"local.models.choice.MANY": math.inf}),
+    Part("group testing, against differences", "fit-sparse:200", {"local.derivatives.jacobian.choice.SMALL": math.inf}),
+    Part(
+        "a fit's projection, against differences", "fit-wide:200", {"local.derivatives.jacobian.choice.SMALL": math.inf}
+    ),
+    Part(
+        "a step in a grown P, against the whole space",
+        "linear32",
+        {"local.steps.subproblem.solve_unchecked": _unprojected},
+    ),
     Part("a step in a grown P, against a purely random one", "smooth100", options={"guided": False}),
 )
 ALL = (*PARTS, *PROJECTIONS)

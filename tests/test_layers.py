@@ -9,13 +9,16 @@ ROOT = Path(__file__).parents[1] / "rtrdfo"
 # Within a package, a part imports only from those before it.
 ORDER = {
     "": "projections lp convex membership subproblem search run external bench nevergrad optuna report cli __main__",
-    "search": "protocol space core measure models step start infeasibility verdict restarts relay roam poll tour loop",
-    "search.models": "secant interpolation outputs selection sketch wide bundle gauss_newton kriging choice",
+    "search": "protocol problem archive local strategies driver",
+    "search.local": "bfgs spare linearization surrogate trust_region merit noise_level evaluator state model steps "
+    "derivatives models termination loop",
+    "search.local.models": "quasi_newton interpolation kriging selection subspace stochastic bundle gauss_newton "
+    "choice",
     "run": "status problem engine execute storage history opening minimize least_squares curve_fit optimizer internal",
 }
-APART = [("search.step", "search.measure"), ("search.step", "search.models"), ("run.storage", "run.execute")]
+APART = [("search.local.models", "search.local.steps"), ("run.storage", "run.execute")]
 DOORS = {
-    "search": ("protocol", "space.region", "space.lattice", "loop"),
+    "search": ("protocol", "problem.region", "problem.lattice", "driver"),
     "run": ("internal",),
     "external": ("internal",),
     "lp": ("internal",),
@@ -69,12 +72,12 @@ def test_every_import_keeps_to_the_layers():
 @pytest.mark.parametrize(
     ("module", "line"),
     [
-        ("search.core.state", "from rtrdfo.search.measure.noise import measure_noise"),
-        ("search.step.line", "from rtrdfo.search.models.choice import survey"),
-        ("search.loop", "from rtrdfo import minimize"),
-        ("run.engine.run", "from rtrdfo.search.core.state import State"),
+        ("search.local.state", "from rtrdfo.search.local.derivatives.noise import measure_noise"),
+        ("search.local.steps.line_search", "from rtrdfo.search.local.models.choice import survey"),
+        ("search.driver", "from rtrdfo import minimize"),
+        ("run.engine.run", "from rtrdfo.search.local.state import State"),
         ("cli.task", "def f():\n import rtrdfo.run.engine.run"),
-        ("search.loop", "from rtrdfo.lp import _highs"),
+        ("search.driver", "from rtrdfo.lp import _highs"),
     ],
 )
 def test_a_wrong_import_is_found(module, line):

@@ -1,6 +1,5 @@
-"""The method. Internal: it does no I/O, starts no thread and reads no clock.
+"""The method. It is internal, does no I/O, starts no thread and reads no clock.
 
-Each of these imports only from those before it: `protocol`, `space`, `core`, `measure`, `models`, `step`, then `start`,
-`verdict`, `restarts`, `relay`, `roam`, `poll`, `tour` and `loop`. Other packages use `protocol`, `space.region`,
-`space.lattice` and `loop`, and nothing else.
+Each part imports only from those before it: `protocol`, `problem`, `archive`, `local`, `strategies` and `driver`.
+Other packages use `protocol`, `problem.region`, `problem.lattice` and `driver`, and nothing else.
 """

@@ -6,10 +6,10 @@ from scipy import optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from rtrdfo import Real, Status, minimize
-from rtrdfo.search.core.state import State
-from rtrdfo.search.models import choice
-from rtrdfo.search.models.outputs.fitter import OutputKriging
-from rtrdfo.search.models.secant.fitter import Secant
+from rtrdfo.search.local.models import choice
+from rtrdfo.search.local.models.kriging.model import OutputKriging
+from rtrdfo.search.local.models.quasi_newton.model import Secant
+from rtrdfo.search.local.state import State
 
 
 def cantilever(n, form=".17g"):

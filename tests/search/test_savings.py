@@ -6,9 +6,9 @@ from scipy.optimize import NonlinearConstraint
 
 import rtrdfo
 from rtrdfo.bench import families
-from rtrdfo.search.models.secant import coarse
-from rtrdfo.search.models.sketch import fitter as sketch
-from rtrdfo.search.step import landing
+from rtrdfo.search.local.models.quasi_newton import multigrid as coarse
+from rtrdfo.search.local.models.subspace import model as sketch
+from rtrdfo.search.local.steps import restoration as landing
 
 
 def steering(n):

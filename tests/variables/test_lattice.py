@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from rtrdfo import Choice, Integer, Real, Status, minimize
-from rtrdfo.search.models.kriging.process import Kernel, Process
+from rtrdfo.search.strategies.bayesian.gaussian_process import Kernel, Process
 
 pytestmark = pytest.mark.filterwarnings("ignore:x0 lies outside")
 

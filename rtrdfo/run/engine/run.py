@@ -22,9 +22,9 @@ from rtrdfo.run.problem.reader import Reader
 from rtrdfo.run.problem.settings import Settings
 from rtrdfo.run.problem.values import as_table
 from rtrdfo.run.status import Status
+from rtrdfo.search.problem.lattice import Lattice
+from rtrdfo.search.problem.region import EmptyRegionError, Region
 from rtrdfo.search.protocol import Iteration
-from rtrdfo.search.space.lattice import Lattice
-from rtrdfo.search.space.region import EmptyRegionError, Region
 
 RECENT = 10_000  # evaluations that a spare point must differ from
 

@@ -14,10 +14,10 @@ from rtrdfo._types import Array
 from rtrdfo.run.engine.record import Plan
 from rtrdfo.run.problem.ranges import NO_READING, Reading
 from rtrdfo.run.problem.reader import Reader
-from rtrdfo.search.loop import search
+from rtrdfo.search.driver import search
+from rtrdfo.search.problem.lattice import Lattice
+from rtrdfo.search.problem.region import Region
 from rtrdfo.search.protocol import Batch, Iteration, Link, Options, Stop
-from rtrdfo.search.space.lattice import Lattice
-from rtrdfo.search.space.region import Region
 
 # In an asynchronous run, place i + k * size is the kth stand-in for place i of a batch.
 SPARE = 2**31  # the first place of the points that belong to no batch

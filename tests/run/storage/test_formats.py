@@ -39,7 +39,7 @@ def version(path):
 @pytest.fixture
 def other_rounding(monkeypatch):
     """From the call on, the real search rounds as on another processor: each step differs in its last bits."""
-    from rtrdfo.search.space.region import Region
+    from rtrdfo.search.problem.region import Region
 
     move = Region.move
     return lambda: monkeypatch.setattr(Region, "move", lambda self, z, step: move(self, z, step * (1 + 1e-15)))

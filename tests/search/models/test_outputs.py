@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from rtrdfo.search.measure.digits import last_digits
-from rtrdfo.search.models.outputs import transform
-from rtrdfo.search.models.outputs.interpolant import Data, Interpolant, Prior
-from rtrdfo.search.models.outputs.kernel import Kernel, prior_variances
+from rtrdfo.search.local.derivatives.digits import last_digits
+from rtrdfo.search.local.models.kriging import transform
+from rtrdfo.search.local.models.kriging.interpolant import Data, Interpolant, Prior
+from rtrdfo.search.local.models.kriging.kernel import Kernel, prior_variances
 
 N = 4
 

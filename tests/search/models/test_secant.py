@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from rtrdfo.search.models.secant.curvature import Curvature
-from rtrdfo.search.models.secant.diagonal import Diagonals
+from rtrdfo.search.local.models.quasi_newton.curvature import Curvature
+from rtrdfo.search.local.models.quasi_newton.diagonal import Diagonals
 
 
 def test_the_compact_curvature_is_bfgs():

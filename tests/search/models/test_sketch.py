@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from rtrdfo import Status, minimize
-from rtrdfo.search.models.sketch import fitter as sketch
-from rtrdfo.search.models.sketch.rank import has_high_rank
+from rtrdfo.search.local.models.subspace import model as sketch
+from rtrdfo.search.local.models.subspace.rank import has_high_rank
 from tests.search.support import hidden
 
 

@@ -1,0 +1,33 @@
+"""The stop test at active constraints: no feasible direction descends if -g is in the cone of their normals."""
+
+import numpy as np
+
+from rtrdfo._matrices import dense
+from rtrdfo._types import Array
+from rtrdfo.membership import in_cone
+from rtrdfo.search.local.state import State, norm
+from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE
+
+TOLERANCE = 1e-6  # of the gradient's length: a little above the error of one-sided slopes
+ACTIVE = 1e-10
+
+
+def is_stationary(state: State, slopes: Array) -> bool:
+    """Whether constraints are active at the centre, and hold back the whole gradient."""
+    region, z, values = state.region, state.centre.z, state.centre.values
+    if not state.feasible or state.walls or not slopes[OBJECTIVE].any():
+        return False
+    gradient, jacobian, is_inequality = slopes[OBJECTIVE], slopes[CONSTRAINTS], state.outputs.is_inequality
+    low, high = z == region.lower, z == region.upper
+    if region.is_box and not state.outputs.constraints:
+        pressed = (low & (gradient > 0)) | (high & (gradient < 0))
+        return norm(gradient[~pressed]) <= TOLERANCE * norm(gradient)
+    faces = region.slack(z) <= ACTIVE * (1 + np.abs(region.limits))
+    if (np.count_nonzero(faces) + np.count_nonzero(low | high) + region.hull.count) * z.size > 1e6:
+        return False  # too large to be worth the test: the descent ends by its steps instead
+    tight = np.abs(values[CONSTRAINTS]) <= ACTIVE * np.linalg.norm(jacobian, axis=1)
+    both = np.concatenate([dense(region.hull.rows), jacobian[tight & ~is_inequality]])
+    bounds = np.zeros((np.count_nonzero(low | high), z.size))
+    bounds[np.arange(len(bounds)), np.flatnonzero(low | high)] = np.where(low, -1.0, 1.0)[low | high]
+    normals = np.concatenate([dense(region.rows[faces]), bounds, jacobian[tight & is_inequality], both, -both])
+    return bool(len(normals) and in_cone(-gradient, normals, tol=TOLERANCE, seed=state.rng))

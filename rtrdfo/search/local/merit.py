@@ -1,0 +1,67 @@
+"""One number that weighs the objective against the nonlinear constraints."""
+
+import numpy as np
+
+from rtrdfo._types import Array
+from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Outputs
+
+MARGIN = 1.5  # an exact penalty must exceed the multipliers
+MAX_LAG = 30.0  # times its present slope, beyond which the earlier slope of a constraint is forgotten
+DECAY = 0.5  # a penalty far above its need makes steps along a curved constraint creep
+
+
+class Merit:
+    """The objective plus `penalty` times the length of the weighted violations. A failed point is infinitely bad."""
+
+    def __init__(self, outputs: Outputs) -> None:
+        self._outputs = outputs
+        self.weights = np.ones(outputs.constraints)
+        self.penalty = 1.0
+        self.ceiling = np.inf  # on the violation. Far from the constraints, no penalty is known to be enough
+        self.is_fixed = False  # the weights no longer follow the slopes
+        self._steepness: Array | None = None
+
+    def __call__(self, values: Array) -> float:
+        value = float(values[OBJECTIVE])
+        if self.weights.size:
+            violation = self.violation(values)
+            value += self.penalty * violation if violation <= self.ceiling else np.inf
+        return value if value == value else np.inf
+
+    def value(self, values: Array) -> float:
+        """The merit without the ceiling on the violation."""
+        return float(values[OBJECTIVE]) + self.penalty * self.violation(values)
+
+    def violation(self, values: Array) -> float:
+        return float(np.linalg.norm(self.weights * self._outputs.violations(values)))
+
+    def slope(self, values: Array, slopes: Array) -> Array:
+        """Its gradient, from those of the outputs."""
+        if not (self.weights.size and (violation := self.violation(values))):
+            return slopes[OBJECTIVE]
+        shares = self.weights**2 * self._outputs.violations(values) * np.sign(values[CONSTRAINTS]) / violation
+        return slopes[OBJECTIVE] + self.penalty * shares @ slopes[CONSTRAINTS]
+
+    def reweigh(self, jacobian: Array) -> None:
+        """Make each weighted violation about the distance to its constraint. Slow change keeps the merit steady."""
+        if self.is_fixed:
+            return
+        steepness = np.linalg.norm(jacobian, axis=1)
+        if self._steepness is None:
+            self._steepness, self.penalty = np.where(steepness > 0, steepness, 1.0), 0.0
+        else:
+            kept = np.minimum(0.9 * self._steepness, np.where(steepness > 0, MAX_LAG * steepness, np.inf))
+            self._steepness = np.maximum(steepness, kept)
+        self.weights = 1 / self._steepness
+
+    def fix_weights(self, scales: Array) -> None:
+        """From now on each violation is judged against its scale, as the least infeasible point is."""
+        self.weights = np.linalg.norm(self.weights * scales) / np.sqrt(scales.size) / scales
+        self.is_fixed = True
+
+    def adapt(self, multipliers: Array, rise: float, repair: float, floor: float) -> None:
+        """Set the penalty so that a step that raises the objective by `rise` is worth its `repair` of the violation."""
+        need = max(MARGIN * float(np.linalg.norm(multipliers / self.weights)), floor)
+        if repair > 0:
+            need = max(need, 2 * rise / repair)
+        self.penalty = max(need, need + DECAY * (self.penalty - need))

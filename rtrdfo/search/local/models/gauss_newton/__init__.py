@@ -1,0 +1,1 @@
+"""For fits: a linear model of every residual."""

@@ -1,0 +1,113 @@
+"""Points laid out for an interpolation to begin with: one point, or a pair, along each axis."""
+
+import numpy as np
+
+from rtrdfo._types import Array
+from rtrdfo.search.local.derivatives.differences import Differences
+from rtrdfo.search.local.derivatives.scaling import check_units, defeats_a_step, find_suspects
+from rtrdfo.search.local.state import State, norm
+from rtrdfo.search.problem.outputs import Point
+from rtrdfo.search.problem.region import Region
+from rtrdfo.search.protocol import Search
+
+RETRIES = 3
+# Lengths of the one-sided steps, in radii. They are not round, so that round changes of an output show its digits.
+SIMPLEX = 1 / np.pi
+RESTART_SIMPLEX = np.e / 3  # a restart looks for another basin, and wider steps pass over the ripples between basins
+SIMPLEX_RETRIES = (-1.0, 0.2, -1.0, 0.2)  # factors on a step that fails: the other side, and then nearer
+REACH = 8.0  # times that step, within which room is compared
+LOPSIDED = 30.0  # between the rises of a pair; a parabola gives 1 or 4, an exponential or a pole far more
+
+
+def lay_design(state: State) -> Search[float | None]:
+    """Evaluates the pairs, and adopts the best unless constraints or a restart forbid.
+
+    Returns their radius, or None if they have led to other units.
+    """
+    z, oracle, ends = state.centre.z, state.oracle, _ends(state)
+    points, radius = yield from _narrow(state, (yield from oracle.evaluate(ends)))
+    if not (state.rival or state.has_checked_units) and (yield from _check_units(state, points)):
+        return None
+    for _ in range(RETRIES):
+        if not (retries := [(point.z - z) / 5 for point in points if point.failed]):
+            break
+        points = yield from oracle.step(z, retries)
+    if not state.outputs.constraints and not state.rival:
+        for point in list(oracle.recent)[-4 * len(ends) :]:
+            if norm(point.z - z) <= 2.01 * radius:
+                state.adopt(point)
+    return radius
+
+
+def lay_simplex(state: State) -> Search[bool]:
+    """One point along each axis, toward the side with more room, which is enough for a linear model.
+
+    Returns whether the units have held: whether each axis gave a value from which a step could be taken.
+    """
+    region, z = state.region, state.centre.z
+    steps = []
+    for step in (RESTART_SIMPLEX if state.rival else SIMPLEX) * state.radius * _axes(region):
+        ahead, behind = (norm(region.move(z, side) - z) for side in (REACH * step, -REACH * step))
+        steps.append(step if ahead >= behind else -step)
+    for factor in SIMPLEX_RETRIES:
+        points = yield from state.oracle.step(z, steps)
+        if defeats_a_step(state, np.array([point.fun for point in points]) - state.centre.fun).any():
+            return False
+        if not (steps := [factor * step for step, point in zip(steps, points, strict=True) if point.failed]):
+            return True
+    return False
+
+
+def _axes(region: Region) -> Array:
+    axes = np.eye(region.n)
+    return np.linalg.svd(region.hull.tangent(axes))[2][: region.dimension] if region.hull.count else axes
+
+
+def _ends(state: State) -> list[Array]:
+    """One point to each side, or both to the side that has room."""
+    region, z = state.region, state.centre.z
+    ends = []
+    for step in state.radius * _axes(region):
+        long, short = sorted((region.move(z, step), region.move(z, -step)), key=lambda end: -norm(end - z))
+        if norm(short - z) < 0.3 * norm(long - z):
+            short = region.move(z, 2 * (long - z))
+            short = short if norm(short - long) > 0.3 * norm(long - z) else region.move(z, (long - z) / 2)
+        ends += [long, short]
+    return ends
+
+
+def _check_units(state: State, points: list[Point]) -> Search[bool]:
+    """A pair that the region has bent off its axis cannot tell which variable is at fault."""
+    z, values = state.centre.z, state.centre.values
+    steps, rises = np.array([point.z for point in points]) - z, np.array([point.values for point in points]) - values
+    first = np.linalg.norm(steps[::2], axis=1)[:, None]
+    second = np.einsum("ij,ij->i", steps[1::2], steps[::2])[:, None] / first
+    near, far = rises[::2] / first, rises[1::2] / second
+    bends = 2 * (near - far) / (first - second)
+    slopes = np.where(np.isfinite(bends), near - bends * first / 2, np.where(np.isnan(near), far, near))
+    pairs = Differences(slopes, bends, first[:, 0], first[:, 0] * second[:, 0] < 0)
+    suspects = find_suspects(state, np.arange(len(first)), pairs)
+    if state.region.is_box or not suspects.size:
+        return (yield from check_units(state, suspects, pairs=pairs))
+    return (yield from check_units(state, np.arange(state.region.n)))
+
+
+def _narrow(state: State, points: list[Point]) -> Search[tuple[list[Point], float]]:
+    """Replaces each lopsided pair by a nearer one. If its rises differ by e^k, a k-th of the width is about right."""
+    z, values, radius = state.centre.z, state.centre.values, state.radius
+    for _ in range(RETRIES):
+        rises = np.abs(np.array([point.values for point in points]) - values)
+        lesser, greater = np.fmin(rises[::2], rises[1::2]), np.fmax(rises[::2], rises[1::2])
+        # A rise that is small beside the value itself, or nil, may be so by chance.
+        scale = np.where(lesser > 1e-9 * np.abs(values), np.maximum(lesser, np.abs(values)), np.inf)
+        factors = np.repeat((greater / scale).max(axis=1), 2)
+        wide = np.flatnonzero(factors > LOPSIDED)
+        if not wide.size:
+            break
+        cuts = np.log(factors[wide])
+        radius /= float(cuts.max())
+        state.oracle.forget([points[i] for i in wide])
+        nearer = yield from state.oracle.step(z, [(points[i].z - z) / cut for i, cut in zip(wide, cuts, strict=True)])
+        for i, point in zip(wide, nearer, strict=True):
+            points[i] = point
+    return points, radius

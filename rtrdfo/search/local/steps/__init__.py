@@ -1,0 +1,1 @@
+"""From a surrogate to a better point: the subproblems, and the trials of their steps. They know no model."""

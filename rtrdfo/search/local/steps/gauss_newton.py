@@ -1,0 +1,126 @@
+"""Steps for a fit. A damped Gauss-Newton step is the whole of P unless limits or a curvature correction need more."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rtrdfo._types import Array, Matrix
+from rtrdfo.search.local.linearization import Linearization
+from rtrdfo.search.local.state import State, norm
+from rtrdfo.search.local.steps.levenberg_marquardt import Damped
+from rtrdfo.search.local.steps.norms import solve_norm
+from rtrdfo.search.local.steps.sqp import solve_linearized
+from rtrdfo.search.local.steps.subproblem import Subproblem
+from rtrdfo.search.local.surrogate import Proposal, Surrogate
+from rtrdfo.search.problem.outputs import Point
+from rtrdfo.subproblem import DiagonalPlusLowRank
+from rtrdfo.subproblem.internal import Operator
+
+REWEIGHINGS = 30  # of a robust loss, in one step. They cost no evaluation, and stop once they gain under a thousandth
+PASSES = 6  # of holding more variables at their bounds, for a seed of P that is near the right face
+
+
+def solve_fit(surrogate: Surrogate, fit: Linearization, state: State) -> Proposal:
+    if fit.loss.is_norm:
+        proposal = solve_norm(surrogate, fit, state)
+    else:
+        squares = Squares(surrogate, fit, fit.residuals, state)
+        proposal = squares.solve(fit.residuals)
+        for _ in range(REWEIGHINGS if fit.loss.kind != "linear" and not state.outputs.constraints else 0):
+            again = Squares(surrogate, fit, fit.residuals + fit.jacobian @ proposal.step, state)
+            better = again.solve(fit.residuals)
+            squares, proposal, gain = (
+                (again, better, better.gain - proposal.gain)
+                if better.gain > proposal.gain
+                else (squares, proposal, 0.0)
+            )
+            if not gain > 1e-3 * proposal.gain:
+                break
+
+    def retry(trial: Point) -> Array:
+        """Aim off by what the linear model missed at the trial."""
+        step = trial.z - state.centre.z
+        residuals, bends = (
+            trial.residuals - fit.jacobian @ step,
+            trial.constraints - state.centre.constraints - surrogate.jacobian @ step,
+        )
+        if fit.loss.is_norm:
+            return solve_norm(surrogate, replace(fit, residuals=residuals), state, bends).step
+        return proposal.correct(bends) if proposal.correct else squares.solve(residuals).step
+
+    return proposal._replace(retry=retry)
+
+
+class Squares:
+    """The subproblem for a weighted sum of squares. The weights are those of the loss at the residuals `at`."""
+
+    def __init__(self, surrogate: Surrogate, fit: Linearization, at: Array, state: State) -> None:
+        self._surrogate, self._fit, self._state = surrogate, fit, state
+        self._roots = np.sqrt(fit.loss.weights(at))
+        self._jacobian = fit.jacobian.scaled(self._roots)
+        self._damped = Damped(self._jacobian)
+
+    def solve(self, residuals: Array) -> Proposal:
+        state, fit, weighted = self._state, self._fit, self._roots * residuals
+        step = self._damped.step(weighted, state.radius)
+        if not (state.outputs.constraints or fit.signs.size) and self._is_allowed(step):
+            return Proposal(step, fit.gain(step), 0.0, 1, math.nan, 0.0)
+        slopes = np.concatenate([self._jacobian.pull(weighted)[None], self._surrogate.jacobian])
+        quadratic = replace(self._surrogate, slopes=slopes, Q=self._hessian(), fit=None)
+        subproblem = Subproblem(
+            quadratic,
+            state,
+            seeds=self._seeds(weighted, step) if fit.jacobian.is_sparse else None,
+            span=fit.jacobian.right if fit.jacobian.matrix is None else None,
+        )
+        if state.outputs.constraints:
+            return solve_linearized(subproblem, quadratic, state)
+        answer = subproblem.solve()
+        step = subproblem.lift(answer) if answer.value < 0 else np.zeros(step.size)
+        return Proposal(
+            step, fit.gain(step), 0.0, answer.dim, answer.fullness, max(answer.value - answer.lower_bound, 0.0)
+        )
+
+    def _is_allowed(self, step: Array) -> bool:
+        state = self._state
+        region, z = state.region, state.centre.z
+        is_along = not region.hull.count or norm(region.hull.tangent(step) - step) <= 1e-10 * norm(step)
+        return not state.walls and is_along and region.room(z, step)[0] >= 1
+
+    def _hessian(self) -> Matrix:
+        """Half of J'J and the correction."""
+        fit, jacobian = self._fit, self._jacobian
+        if jacobian.is_sparse:
+            return Operator(
+                jacobian.right.shape[1],
+                lambda step: (jacobian.pull(jacobian @ step) + fit.bend(step)) / 2,
+                is_convex=bool((fit.signs > 0).all()),
+            )
+        if jacobian.matrix is not None:
+            correction = (fit.factors.T * fit.signs) @ fit.factors if fit.signs.size else 0.0
+            return (jacobian.matrix.T @ jacobian.matrix + correction) / 2
+        rows = np.linalg.qr(jacobian.left, mode="r") @ jacobian.right
+        return DiagonalPlusLowRank(np.zeros(rows.shape[1]), rows, np.eye(len(rows)) / 2)
+
+    def _seeds(self, weighted: Array, step: Array) -> Array:
+        """Rows of P that Krylov's would take long to find: the step on the likely face, and the correction's effect."""
+        region, z = self._state.region, self._state.centre.z
+        seeds = [
+            step,
+            *(self._damped.precondition(self._fit.factors) if self._fit.signs.size else ()),
+        ]
+        descent = -self._jacobian.pull(weighted)
+        held = ((z == region.lower) & (descent < 0)) | ((z == region.upper) & (descent > 0))
+        moves = np.zeros(z.size)
+        for _ in range(PASSES if region.has_bounds else 0):
+            if held.any():
+                free = Damped(self._jacobian.scaled(np.ones(weighted.size), 1.0 * ~held))
+                step = moves + free.step(weighted + self._jacobian @ moves, self._state.radius)
+            inside = region.clip(z + step) - z
+            seeds.insert(0, inside)
+            if not (crossed := (z + step < region.lower) | (z + step > region.upper)).any():
+                break
+            held |= crossed
+            moves = np.where(held, inside, 0.0)
+        return np.array(seeds)

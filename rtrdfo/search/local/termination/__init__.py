@@ -1,0 +1,1 @@
+"""What the end of a descent proves, and the remedy for each doubt about it."""

@@ -1,0 +1,153 @@
+"""The feasible set as the search sees it: only the variables that can move, each divided by its unit.
+
+Those coordinates are called z throughout, and the user's x.
+"""
+
+from __future__ import annotations
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from rtrdfo import lp
+from rtrdfo._matrices import rescale, row_lengths, stack
+from rtrdfo._types import Array, Matrix
+from rtrdfo.search.problem.equalities import Hull
+from rtrdfo.search.problem.polyhedron import EmptyRegionError, Polyhedron
+from rtrdfo.search.problem.scales import default_units, guess_units, power_of_two
+from rtrdfo.search.protocol import Problem
+
+__all__ = ["EmptyRegionError", "Region"]
+
+ROUNDING = 1e-15  # a few units in the last place
+TOLERANCE = 1e-12  # of the terms that a row adds up: far inside the 1e-9 that users are promised
+FARTHEST = 1e50  # units; far enough to show that a function is unbounded, and near enough to square
+CONSTANT = 1e-10  # a unit row with a shorter part along the hull never changes
+
+
+class Region:
+    """``lower <= z <= upper``, ``rows @ z <= limits`` with rows of length 1, and the hull of the equalities.
+
+    It never changes, so that a replay can start from the same one.
+    """
+
+    def __init__(self, problem: Problem, scale: Array | None) -> None:
+        self.problem = problem
+        self._polyhedron = given = Polyhedron(problem)
+        self.start, self.contains = given.start, given.contains
+        self._tight, fixed = given.find_equalities()
+        self.free = np.flatnonzero(~fixed)
+        self.n = self.free.size
+        lower, upper = given.lower[self.free], given.upper[self.free]
+        self.default_unit = default_units(lower, upper)
+        units, self.is_boxed = guess_units(given.start[self.free], lower, upper) if self.n else (lower, fixed[:0])
+        self._adopt(units if scale is None else scale[self.free])
+
+    def rescaled(self, factors: Array) -> Region:
+        """The same set with its units multiplied."""
+        region = copy(self)
+        region._adopt(factors * self.unit)
+        return region
+
+    def _adopt(self, unit: Array) -> None:
+        given = self._polyhedron
+        self.unit = power_of_two(unit)
+        self._plain = self.n == given.start.size and bool((self.unit == 1).all())
+        self.lower, self.upper, self.origin = (self.to_search(x) for x in (given.lower, given.upper, given.start))
+        self.has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        self.hull = Hull(self._unit_rows(stack([given.A_eq, given.A[self._tight]]))[0], self.origin)
+        rows, lengths = self._unit_rows(given.A[~self._tight])
+        slack = np.maximum(given.b - given.A @ given.start, 0)[~self._tight] / lengths
+        self.rows: Matrix = rows[row_lengths(rows) > 0]
+        self.limits: Array = self.rows @ self.origin + slack[row_lengths(rows) > 0]
+        self.is_box = not self.limits.size and not self.hull.count
+        self.dimension = max(self.n - self.hull.count, int(self.n > 0 and self._can_move()))
+        self._sizes = abs(self.rows), abs(self.hull.rows)
+
+    def _unit_rows(self, rows: Matrix) -> tuple[Matrix, Array]:
+        rows = rescale(rows[:, self.free], columns=self.unit)
+        lengths = row_lengths(rows)
+        lengths[lengths == 0] = 1.0
+        return rescale(rows, rows=1 / lengths), lengths
+
+    def _can_move(self) -> bool:
+        return bool(np.abs(self.hull.tangent(np.cos(np.arange(self.n)))).max() > CONSTANT)
+
+    def to_search(self, x: Array) -> Array:
+        return x[self.free] / self.unit
+
+    def to_user(self, z: Array) -> Array:
+        """A new array."""
+        if self._plain:
+            return z.copy()
+        if self.n == self.start.size:
+            return z * self.unit
+        x = self.start.copy()
+        x[self.free] = z * self.unit
+        return x
+
+    def clip(self, z: Array) -> Array:
+        return np.minimum(np.maximum(z, self.lower), self.upper) if self.has_bounds else z
+
+    def move(self, z: Array, step: Array) -> Array:
+        """The feasible point nearest to z + step, exactly on any bound that it is within rounding of."""
+        end = self._snap(z, step)
+        if not np.abs(end).max(initial=0.0) < FARTHEST:
+            return z
+        if self.is_box or self._meets_rows(end):
+            return end
+        if self._meets_rows(restored := self.clip(self.hull.restore(end))):
+            return restored
+        try:
+            nearest = lp.nearest_point(step, **self.lp_arguments(z)).x
+        except ArithmeticError:
+            return z
+        nearest = z if nearest is None else self._snap(z, nearest)
+        return nearest if self._meets_rows(nearest, 4 * TOLERANCE) else z
+
+    def slack(self, z: Array) -> Array:
+        return np.maximum(self.limits - self.rows @ z, 0.0)
+
+    def clearance(self, z: Array) -> float:
+        """The distance to the nearest bound or row."""
+        return float(min(np.min(z - self.lower), np.min(self.upper - z), np.min(self.slack(z), initial=np.inf)))
+
+    def inward_signs(self, z: Array) -> Array:
+        """For each variable, 1 or -1: the way to its farther bound."""
+        return np.where(self.upper - z < z - self.lower, -1.0, 1.0)
+
+    def room(self, z: Array, direction: Array) -> tuple[float, float]:
+        """How many times `direction`, which lies along the hull, can be added to z, and how many times subtracted."""
+        rates = np.concatenate([direction, -direction, self.rows @ direction])
+        slacks = np.concatenate([self.upper - z, z - self.lower, self.slack(z)])
+        # Rounding leaves a direction along a face slightly across it. That is harmless, and must not block it.
+        rates[np.abs(rates) <= 10 * ROUNDING * np.abs(direction).max()] = 0.0
+        ratios = slacks / np.abs(rates)
+        return float(ratios[rates > 0].min(initial=np.inf)), float(ratios[rates < 0].min(initial=np.inf))
+
+    def _snap(self, z: Array, step: Array) -> Array:
+        end = z + step
+        if self.has_bounds:
+            rounding = ROUNDING * (np.abs(z) + np.abs(step))
+            end = np.where(end <= self.lower + rounding, self.lower, end)
+            end = np.where(end >= self.upper - rounding, self.upper, end)
+        return end
+
+    def _meets_rows(self, z: Array, tolerance: float = TOLERANCE) -> bool:
+        size = np.minimum(np.abs(z), np.abs(z - self.origin) + 1.0 + 1e-3 * np.abs(z)) + 1e-3
+        return bool(
+            (self.rows @ z - self.limits <= tolerance * 2 * (self._sizes[0] @ size)).all()
+            and (np.abs(self.hull.rows @ z - self.hull.targets) <= tolerance * (self._sizes[1] @ size)).all()
+        )
+
+    def lp_arguments(self, z: Array) -> dict[str, Any]:
+        """The steps from z that stay in the set, as the functions of `lp` take them."""
+        hull, bounds = self.hull, (self.lower - z, self.upper - z)
+        return {
+            "A": self.rows,
+            "b": self.limits - self.rows @ z,
+            "A_eq": hull.rows,
+            "b_eq": hull.targets - hull.rows @ z,
+            "bounds": bounds,
+        }

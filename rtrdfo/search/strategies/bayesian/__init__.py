@@ -1,0 +1,1 @@
+"""Bayesian optimization within a trust region, over a box or a lattice."""
