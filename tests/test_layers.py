@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1] / "rtrdfo"
 ORDER = {
     "": "projections lp convex membership subproblem search run external bench nevergrad optuna report cli __main__",
     "search": "protocol problem archive local strategies driver",
-    "search.local": "bfgs spare linearization surrogate trust_region merit noise_level evaluator state model steps "
+    "search.local": "bfgs linearization surrogate trust_region merit noise_level evaluator state model steps "
     "derivatives models termination loop",
     "search.local.models": "quasi_newton interpolation kriging selection subspace stochastic bundle gauss_newton "
     "choice",
@@ -23,7 +23,7 @@ DOORS = {
     "external": ("internal",),
     "lp": ("internal",),
     "subproblem": ("internal",),
-    "membership": (),
+    "membership": ("internal",),
     "convex": (),
 }
 

@@ -1,6 +1,5 @@
 """Membership in a finite set that grows: exact, within a radius, and nearest neighbours."""
 
-import hashlib
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -10,11 +9,11 @@ from scipy.spatial.distance import cdist
 
 from rtrdfo._checks import as_count, as_matrix, as_positive, as_probability
 from rtrdfo._types import Array, Indices, Mask, Matrix, Seed
+from rtrdfo.membership._fingerprint import Fingerprint
 from rtrdfo.membership._rows import EPS, as_point, length
 from rtrdfo.membership._threshold import shrink, stretch
 from rtrdfo.projections import Projection, draw
 
-_SHORT_POINT = 400  # up to this many coordinates, a hash is quicker than the fingerprint
 _DEFAULT_ROWS = 32  # stretches a distance by under 1.7 at the default failure, so that few candidates remain
 # A plain scan is quicker below these sizes; see benchmarks/results/membership.md.
 _SKETCH_FROM_COORDINATES = 256
@@ -77,7 +76,7 @@ class PointIndex:
         self._rows = None if rows is None else as_count("rows", rows)
         self._failure = as_probability("failure", failure)
         rng = np.random.default_rng(seed)
-        self._multipliers = rng.integers(2**64, size=(2, self._n), dtype=np.uint64) if n > _SHORT_POINT else None
+        self._fingerprint = Fingerprint(self._n, rng)
         # The projection is drawn on first use, which must not disturb a generator shared with the caller.
         self._projection_seed = int(rng.integers(2**63))
         self._projection: Projection | None = None
@@ -162,12 +161,7 @@ class PointIndex:
         return Neighbours(numbers[best], distances[best], 1.0, failure)
 
     def _key(self, vector: Array) -> Hashable:
-        normal = vector + 0.0  # -0.0 becomes 0.0
-        key: Hashable
-        if self._multipliers is None:
-            key = hashlib.blake2b(normal.data, digest_size=16).digest()
-        else:
-            key = _fingerprint(normal.view(np.uint64), self._multipliers)
+        key = self._fingerprint(vector)
         if self._points is None or (holder := self._numbers.get(key)) is None:
             return key
         # A point whose key is taken by another goes under all its bytes.
@@ -228,16 +222,6 @@ class _Stack:
             self._buffer = grown
         self._buffer[self._size : size] = rows
         self._size = size
-
-
-def _fingerprint(words: Matrix, multipliers: Matrix) -> int:
-    """Project the bits of a point on two random rows, modulo 2**64, where nothing is rounded. Overwrites `words`.
-
-    A row misses a difference whose lowest bit is b with probability 2**(b - 64), so the second reads the upper halves.
-    """
-    low = int(multipliers[0].dot(words))
-    words >>= 32
-    return low | int(multipliers[1].dot(words)) << 64
 
 
 def _closest_within(numbers: Indices, distances: Array, failure: float, radius: float) -> Proximity:

@@ -1,14 +1,14 @@
-"""What passes between the search and whoever drives it.
+"""What passes between the search and the run that evaluates its points.
 
-The search is a generator: it yields a `Batch`, is sent its `Values`, and returns a `Stop`. Its course depends only on
-the problem, the options, the seed, the values, and what the driver wrote to the `Link` before each send. A driver that
-records those can replay a run. Every point here is in the user's variables.
+At each step a `Budget` and the `Values` of the last `Batch` go in, and the next batch or a `Stop` comes out, with the
+`Progress` so far. The search's course depends only on the problem, the options, the seed and what went in, so a run that
+records those can replay it. Every point here is in the user's variables.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
@@ -35,8 +35,9 @@ class Problem:
     has_start: bool = True  # False if x0 is only the middle of the bounds
 
     @property
-    def is_plain(self) -> bool:
-        return self.steps is None and self.log is None
+    def has_discrete(self) -> bool:
+        """Whether a discrete variable is free to move."""
+        return self.steps is not None and bool(((self.steps > 0) & (self.lower < self.upper)).any())
 
     def kinds(self) -> tuple[Array, Mask, Mask]:
         """`steps`, `log` and `unordered`, with an entry for each variable."""
@@ -89,6 +90,9 @@ class Values(NamedTuple):
     residuals: Array | None = None  # (size, any), in a fit
     late: Mask | None = None  # rows that are NaN only because their values have yet to come; they are offered then
     turns: Indices | None = None  # for each row, the k of the stand-in that gave it, or 0
+    # For each inequality and equality, once they are known. Neither changes its meaning with the unit of an output.
+    limits: Array | None = None  # what was subtracted from the output, with the sign that the search sees
+    scales: Array | None = None  # the size against which a violation is judged, where no point is feasible
 
 
 class Purchase(NamedTuple):
@@ -131,6 +135,8 @@ class Iteration(NamedTuple):
 
 
 class Reason(Enum):
+    """Says why a descent, or the whole search, has ended."""
+
     CONVERGED = auto()  # the surrogate is accurate and shows no further gain
     STALLED = auto()  # no more progress, and no evidence of a minimum either
     FLAT = auto()  # every value was the same
@@ -140,37 +146,34 @@ class Reason(Enum):
 
 
 class Stop(NamedTuple):
+    """Takes the place of a batch at the end."""
+
     reason: Reason
     detail: str = ""  # a clause for the user's message
     wants_budget: bool = False  # with more evaluations, the search would have gone on
 
 
-@dataclass
-class Link:
-    """What the driver and the search tell each other besides points and values."""
+class Budget(NamedTuple):
+    """States the resources that the search plans with. It is the run that stops at them, if need be within a batch."""
 
-    # Written by the driver, before it starts the search or sends values.
-    maxfev: int  # the search plans with it, but it is the driver that stops there, if need be within a batch
+    maxfev: int
     width: int = 1  # how many points are evaluated at a time
-    offered: list[tuple[Array, Values]] = field(default_factory=list)  # single points from elsewhere; the search pops
-    first_value: float | None = None  # for a descent within a larger search: the value from which that one began
-    # For each inequality and equality, once they are known. Neither changes its meaning with the unit of an output.
-    limits: Array | None = None  # what was subtracted from the output, with the sign that the search sees
-    scales: Array | None = None  # the size against which a violation is judged, where no point is feasible
 
-    # Written by the search.
-    iterations: list[Iteration] = field(default_factory=list)
-    purchases: dict[int, Purchase] = field(default_factory=dict)  # by the number of the iteration, from 0
-    slopes: Callable[[], Slopes] | None = None  # gives those near the best point
-    converged: bool = False  # a descent has converged at the best value so far, and the rest is restarts
-    floor: float | None = None  # a value below this would withdraw that claim
-    spare: Callable[[np.random.Generator], Array] | None = None  # a feasible point for an idle worker
+
+class Progress(NamedTuple):
+    """Reports what the search has found out by the time of a batch."""
+
+    iterations: tuple[tuple[Iteration, Purchase | None], ...] = ()  # those that have ended since the last batch
+    floor: float | None = None  # set while a minimum is claimed: a feasible value below it withdraws the claim
     # Whether a point, with this value, is too far from that minimum to refine it and too little better to replace it.
     is_twin: Callable[[Array, float], bool] | None = None
     strictness: Array | None = None  # weights on the violations of the inequalities and equalities, for `ctol`
     noise: float = 0.0  # standard deviation of the values near the centre, once they are known to be noisy
     estimate: tuple[Array, float] | None = None  # under noise: an evaluated point, and its estimated true value
+    jacobian: Callable[[], Slopes] | None = None  # gives that of a fit, near the best point
+    spare: Callable[[np.random.Generator], Array] | None = None  # draws a feasible point for an idle worker
 
 
+Offer: TypeAlias = tuple[Array, Values]  # a point that came late or from elsewhere, and its one row of values
 T = TypeVar("T")
 Search: TypeAlias = Generator[Batch, Values, T]

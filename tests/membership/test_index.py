@@ -43,7 +43,7 @@ def test_kept_points_are_private_copies():
 
 
 def test_kept_points_survive_equal_fingerprints(monkeypatch):
-    monkeypatch.setattr(_index, "_fingerprint", lambda *_: 0)
+    monkeypatch.setattr(_index.Fingerprint, "__call__", lambda *_: 0)
     index, points = PointIndex(1000), np.eye(4, 1000)
     index.extend(points[:3])
     assert [index.find(point) for point in points] == [0, 1, 2, None]

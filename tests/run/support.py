@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtrdfo.search.protocol import Batch, Iteration
+from rtrdfo.search.protocol import Batch, Iteration, Progress
 
 
 def sphere(x):
@@ -35,14 +35,29 @@ def batch_of(points):
     return Batch(len(points), lambda place: np.array(points[place], dtype=float))
 
 
-def random_search(region, options, link, rng):
+class ScriptedDriver:
+    """Stands in for the search with a generator function, which reads `budget` and `offers` and writes `progress`."""
+
+    def __init__(self, script, region, options, rng):
+        self.budget, self.offers, self.progress = None, [], Progress()
+        self._batches = script(region, self, rng)
+
+    def step(self, budget, values, offers):
+        self.budget, self.offers, self.progress = budget, [*self.offers, *offers], self.progress._replace(iterations=())
+        try:
+            return self._batches.send(values), self.progress
+        except StopIteration as end:
+            return end.value, self.progress
+
+
+def random_search(region, driver, rng):
     """Batches of six around the best point, for ever. It stands in where a test must know the batches."""
     x, best, nfev = region.start, np.inf, 0
-    if not any(np.array_equal(point, x) for point, _ in link.offered):
+    if not any(np.array_equal(point, x) for point, _ in driver.offers):
         best, nfev = (yield batch_of([x])).fun[0], 1
     while True:
-        while link.offered:
-            point, values = link.offered.pop()
+        while driver.offers:
+            point, values = driver.offers.pop()
             if values.fun[0] < best:
                 x, best = point, values.fun[0]
         points = x + 0.1 * rng.standard_normal((6, x.size))
@@ -50,7 +65,7 @@ def random_search(region, options, link, rng):
         nfev += 6
         if fun.min() < best:
             x, best = points[fun.argmin()], fun.min()
-        link.iterations.append(Iteration(nfev, best, 0.0, 0.1, 1, np.nan, 0.0, 1.0))
+        driver.progress = Progress(((Iteration(nfev, best, 0.0, 0.1, 1, np.nan, 0.0, 1.0), None),))
 
 
 def finish(optimizer, fun=rosenbrock, k=1):

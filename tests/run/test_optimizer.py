@@ -45,15 +45,15 @@ def test_ask_for_far_more_than_there_is():
 
 
 def test_search_is_told_the_most_points_asked_for(use_search):
-    def search(region, options, link, rng):
-        links.append(link)
-        yield from random_search(region, options, link, rng)
+    def search(region, driver, rng):
+        budgets.append(driver.budget)
+        yield from random_search(region, driver, rng)
 
-    links = []
+    budgets = []
     use_search(search)
     finish(Optimizer(X0, maxfev=9), k=16)
     finish(Optimizer(X0, maxfev=9, width=3), k=16)
-    assert [link.width for link in links] == [16, 3]
+    assert [budget.width for budget in budgets] == [16, 3]
 
 
 @pytest.mark.usefixtures("simple_search")
@@ -171,10 +171,9 @@ def test_ctrl_c_inside_the_real_search_leaves_the_run_of_an_unbroken_call(rows, 
     for moment in range(0, 14, 2):
 
         def interrupted(*args, calls=count(), moment=moment):  # noqa: B008
-            iterations = step(*args)
+            step(*args)
             if next(calls) == moment:
                 raise KeyboardInterrupt
-            return iterations
 
         monkeypatch.setattr(Stepper, "step", interrupted)
         optimizer = Optimizer(**options)

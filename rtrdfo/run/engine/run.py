@@ -24,7 +24,6 @@ from rtrdfo.run.problem.values import as_table
 from rtrdfo.run.status import Status
 from rtrdfo.search.problem.lattice import Lattice
 from rtrdfo.search.problem.region import EmptyRegionError, Region
-from rtrdfo.search.protocol import Iteration
 
 RECENT = 10_000  # evaluations that a spare point must differ from
 
@@ -69,7 +68,7 @@ class Run:
         self._target = -math.inf if settings.options.noisy else settings.target  # a noisy value proves nothing
         try:
             with np.errstate(all="ignore"):
-                kind = Region if settings.problem.is_plain else Lattice
+                kind = Lattice if settings.problem.has_discrete else Region
                 self.region: Region | Lattice = kind(settings.problem, settings.options.scale)
         except EmptyRegionError as error:
             self.conflict = [int(row) for row in error.rows], [int(variable) for variable in error.variables]
@@ -153,7 +152,7 @@ class Run:
                 window.keep(row, x)
             else:
                 x = window.points[row]
-            if rank and is_awaited and (is_twin := self.stepper.link.is_twin) and is_twin(x, fun):
+            if rank and is_awaited and (is_twin := self.stepper.progress.is_twin) and is_twin(x, fun):
                 rank = None
             best = Best(rank, row, x.copy(), maxcv) if rank else best
             key = key or (fingerprint(x) if is_keyed else 0.0)
@@ -194,10 +193,10 @@ class Run:
             self._go_on()
 
     def _go_on(self) -> None:
-        iterations = self._step()
+        self._step()
         self.check_estimate()
         if self.callback and self.record.best:
-            self._call_back(self.callback, len(iterations))
+            self._call_back(self.callback, len(self.stepper.progress.iterations))
 
     def take_up(self, record: Record) -> None:
         """Count what an earlier process recorded. The search is for `resume` to bring back."""
@@ -218,27 +217,34 @@ class Run:
         return stepper
 
     def note_verdict(self) -> None:
-        link, earlier = self.stepper.link, self.record.verdict
-        if link.strictness is not self._strictness and link.strictness is not None:
-            self.record.reweigh(self.reader.ranges.from_search(link.strictness), self.record.sizes)
-            self._strictness = link.strictness
+        progress, earlier = self.stepper.progress, self.record.verdict
+        if progress.strictness is not self._strictness and progress.strictness is not None:
+            self.record.reweigh(self.reader.ranges.from_search(progress.strictness), self.record.sizes)
+            self._strictness = progress.strictness
         if self.stepper.sizes is not self.record.sizes and self.stepper.sizes is not None:
             if self.record.best and self.record.best.rank[0]:
                 self.record.reweigh(self.record.weights, self.stepper.sizes)
             self.record.sizes = self.stepper.sizes
-        noise, estimate = link.noise, link.estimate
+        noise, estimate = progress.noise, progress.estimate
         if earlier and not estimate:  # a search that took over from another has yet to make its own
             noise, estimate = noise or earlier.noise, earlier.estimate
         maxfev = self.settings.maxfev
         if self.stepper.stop:
             self.note_slopes()
         self.record.verdict = Verdict(
-            self.batch, self.stepper.stop, link.converged, noise, estimate, maxfev, self.terms, link.floor
+            self.batch,
+            self.stepper.stop,
+            progress.floor is not None,
+            noise,
+            estimate,
+            maxfev,
+            self.terms,
+            progress.floor,
         )
 
     def note_slopes(self) -> None:
         """Not at every batch, since a Jacobian may be far larger than all else that is saved."""
-        if self.started and (slopes := self.stepper.link.slopes) is not None and slopes is not self._slopes:
+        if self.started and (slopes := self.stepper.progress.jacobian) is not None and slopes is not self._slopes:
             with np.errstate(all="ignore"):
                 self.record.slopes, self._slopes = slopes(), slopes
 
@@ -280,7 +286,7 @@ class Run:
             finally:
                 journal.close()
 
-    def _step(self) -> list[Iteration]:
+    def _step(self) -> None:
         record, batch, fresh = self.record, self.batch + 1, not self.started
         # The search counts only what it is sent: neither the points told unasked, nor those before a fresh start.
         left = self.settings.maxfev - self.nfev - len(self.out) * self._is_asynchronous
@@ -289,17 +295,16 @@ class Run:
         if fresh:
             self.stepper, self.started = self.begin(Plan(batch, maxfev, self.width, fresh, offered)), True
         stepper = self.stepper
-        iterations = stepper.step(maxfev, self.width)
+        stepper.step(maxfev, self.width)
         if fresh or maxfev != record.plans[-1].maxfev or self.width != record.plans[-1].width:
             record.plans.append(Plan(batch, maxfev, self.width, fresh, offered))
-        for number, iteration in enumerate(iterations, len(stepper.link.iterations) - len(iterations)):
-            if purchase := stepper.link.purchases.get(number):
+        for iteration, purchase in stepper.progress.iterations:
+            if purchase:
                 record.purchases[len(record.iterations)] = purchase
             unsent = self.nfev - stepper.sent
             record.iterations.append((batch, iteration._replace(nfev=iteration.nfev + unsent) if unsent else iteration))
         self.batch, self.waiting = batch, deque(range(stepper.size))
         self.note_verdict()
-        return iterations
 
     def _rows_to_offer(self) -> tuple[int, ...]:
         """All that came from elsewhere; and of an earlier search's points, the start and as many of the best as fit."""

@@ -14,10 +14,10 @@ from rtrdfo._types import Array
 from rtrdfo.run.engine.record import Plan
 from rtrdfo.run.problem.ranges import NO_READING, Reading
 from rtrdfo.run.problem.reader import Reader
-from rtrdfo.search.driver import search
+from rtrdfo.search.driver import Driver
 from rtrdfo.search.problem.lattice import Lattice
 from rtrdfo.search.problem.region import Region
-from rtrdfo.search.protocol import Batch, Iteration, Link, Options, Stop
+from rtrdfo.search.protocol import Batch, Budget, Offer, Options, Progress, Stop, Values
 
 # In an asynchronous run, place i + k * size is the kth stand-in for place i of a batch.
 SPARE = 2**31  # the first place of the points that belong to no batch
@@ -26,10 +26,12 @@ TRIES = 20  # for a spare point that is new
 
 
 class Stepper:
+    """Gathers the values of a batch in any order, and takes the search a step on when it has them."""
+
     point: Callable[[int], Array]  # builds the point at a place of the current batch
 
     def __init__(self, region: Region | Lattice, options: Options, reader: Reader, seed: int, plan: Plan) -> None:
-        self.link = Link(plan.maxfev, plan.width)
+        self.progress = Progress()  # as of the current batch
         self.stop: Stop | None = None
         self.size = 0  # of the current batch
         self.missing = 0  # values that the batch still lacks
@@ -40,8 +42,10 @@ class Stepper:
         self._batch = Batch(0, np.empty)
         self._places: dict[int, int] = {}  # from which each slot of the batch was filled, in an asynchronous run
         self._reader, self._seed, self._is_asynchronous = reader, seed, options.asynchronous
-        self._steps = search(region, options, self.link, np.random.default_rng([seed, plan.batch - 1]))
-        self._has_begun = False
+        self._driver = Driver(region, options, np.random.default_rng([seed, plan.batch - 1]))
+        self._budget: Budget | None = None  # of the last step
+        self._offers: list[Offer] = []
+        self._limits: dict[str, Any] = {}  # the fields of `Values` that describe the limits
         self._readings: list[Reading] = []
         # NumPy keeps its error state in a context variable. Entering a context is far cheaper than np.errstate.
         self._quietly: Callable[..., Any] = copy_context().run
@@ -56,7 +60,7 @@ class Stepper:
     def can_go_on(self) -> bool:
         """Without the values that are missing."""
         enough = self.size if self._batch.enough is None else self._batch.enough
-        is_overdue = self.waited > PATIENCE * self.link.width
+        is_overdue = self._budget is not None and self.waited > PATIENCE * self._budget.width
         return self.size - self.missing >= enough or is_overdue if self.size else self.waited > 0
 
     def has(self, place: int) -> bool:
@@ -75,8 +79,8 @@ class Stepper:
                     return place, x
         place = max([SPARE - 1, *self.extras]) + 1
         rng = np.random.default_rng([self._seed, self.sent, place])
-        for _ in range(TRIES if self.link.spare else 0):
-            if not is_taken(x := self._quietly(self.link.spare, rng)):
+        for _ in range(TRIES if self.progress.spare else 0):
+            if not is_taken(x := self._quietly(self.progress.spare, rng)):
                 self.extras.add(place)
                 return place, x
         return None
@@ -91,34 +95,33 @@ class Stepper:
         """Pass on an evaluation from elsewhere, unless it lies outside the region or its constraints failed."""
         self.waited += 1
         if math.isfinite(maxcv) or (self._is_asynchronous and math.isnan(maxcv)):  # the search may be waiting for it
-            self.link.offered.append((x.copy(), self._quietly(self._reader.ranges.for_search, [reading])))
+            self._offers.append((x.copy(), self._quietly(self._reader.ranges.for_search, [reading])))
 
-    def step(self, maxfev: int, width: int) -> list[Iteration]:
-        """Send the batch's values and take the next batch. Returns the iterations that ended meanwhile."""
-        link, seen = self.link, len(self.link.iterations)
-        link.maxfev, link.width = maxfev, width
-        values: Any = self._quietly(self._reader.ranges.for_search, self._readings) if self._has_begun else None
+    def step(self, maxfev: int, width: int) -> None:
+        """Send the batch's values and take the next batch."""
+        values, self._budget = self._values() if self._budget else None, Budget(maxfev, width)
+        offers, self._offers = self._offers, []
+        self.sent += self.size
+        request, self.progress = self._quietly(self._driver.step, self._budget, values, offers)
+        if isinstance(request, Stop):
+            self.size, self.stop = 0, request
+        else:
+            self._batch, self.size, self.point = request, request.size, partial(self._quietly, request.point)
+        self.missing = self.size
+        self._readings = [NO_READING] * self.size
+
+    def _values(self) -> Values:
+        ranges = self._reader.ranges
+        values: Values = self._quietly(ranges.for_search, self._readings)
         if self._reader.has_limits:
-            self._measure_limits()
-        if self._is_asynchronous and values:
+            # In the order of the batch, so that the order of arrival does not matter.
+            sizes = ranges.completed_sizes(self.sizes, self._readings)
+            if sizes is not None and sizes is not self.sizes:
+                self.sizes = sizes
+                self._limits = {"limits": ranges.limits_for_search(), "scales": ranges.sizes_for_search(sizes)}
+            values = values._replace(**self._limits)
+        if self._is_asynchronous:
             places = np.array([self._places.get(slot, -1) for slot in range(self.size)], np.intp)
             values = values._replace(late=places < 0, turns=np.maximum(places, 0) // max(self.size, 1))
             self._places, self.extras, self.waited = {}, set(), 0
-        self.sent, self._has_begun = self.sent + self.size, True
-        try:
-            self._batch = batch = self._quietly(self._steps.send, values)
-            size, self.point = batch.size, partial(self._quietly, batch.point)
-        except StopIteration as end:
-            size, self.stop = 0, end.value
-        self.missing = self.size = size
-        self._readings = [NO_READING] * size
-        return link.iterations[seen:]
-
-    def _measure_limits(self) -> None:
-        """From the values in the order of the batch, so that the order of their arrival does not matter."""
-        ranges = self._reader.ranges
-        sizes = ranges.completed_sizes(self.sizes, self._readings)
-        if sizes is not None and sizes is not self.sizes:
-            self.sizes = sizes
-            self.link.limits = ranges.limits_for_search()
-            self.link.scales = ranges.sizes_for_search(sizes)
+        return values

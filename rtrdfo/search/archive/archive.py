@@ -1,181 +1,245 @@
-"""All that is known of the points of a lattice: which were tried, and a table of them to fit models to."""
+"""The one way to an evaluation, and all that is remembered of the evaluations so far."""
 
-from __future__ import annotations
-
-import hashlib
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtrdfo._types import Array, Indices, Mask
-from rtrdfo.search.local.evaluator import KEPT_RESIDUALS, Oracle
-from rtrdfo.search.problem.lattice import Lattice
-from rtrdfo.search.problem.outputs import OBJECTIVE, Point
-from rtrdfo.search.protocol import Batch, Link, Options, Search, Values
+from rtrdfo.membership.internal import Fingerprint
+from rtrdfo.search.archive.cache import Cache, as_table
+from rtrdfo.search.archive.ranking import Ranking
+from rtrdfo.search.archive.samples import Evaluation, Samples
+from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Outputs
+from rtrdfo.search.problem.polyhedron import Polyhedron
+from rtrdfo.search.protocol import Batch, Budget, Iteration, Progress, Purchase, Search, Values
 
-APART = 1e-2  # of a range: the probes of a descent that are nearer to each other than this teach a model nothing
-TABLE = 2000  # rows, or four for each variable, beyond which the farthest from the leader are dropped
-PATIENCE = 8  # points for each worker, after which one that was handed out before them is no longer waited for
+# Users mark a failure with a huge number as often as with NaN.
+MAX_VALUE = 1e100
+MAX_VALUE_RATIO = 1e10  # to every earlier value; no value below this number is a failure
+MAX_SAMPLE_NUMBERS = 50_000  # coordinates of past points that are kept for models
+MAX_BUILT_NUMBERS = 250_000  # a larger batch of probes is built one point at a time, and passes by the cache
+OVERDUE_ROUNDS = 8  # points for each worker, after which one that was handed out before them is not waited for
 
 
-class Atlas:
-    """The gate for every point of a tour. Unless values are noisy, it lets none through twice.
+class Purpose(Enum):
+    """Says what a batch is for, and so which models get its points."""
 
-    Its `Point`s have the user's variables in the place of z.
-    """
+    PROBE = auto()  # finite differences, whose points are too close to each other for any model
+    STEP = auto()  # trials of a descent
+    SAMPLE = auto()  # points of a strategy, anywhere in the space
 
-    def __init__(self, lattice: Lattice, options: Options, link: Link) -> None:
-        self.lattice, self.options, self.link = lattice, options, link
-        self.oracle = Oracle(lattice.relaxed, link, options.ctol)
-        self.points, self.places = np.empty((0, lattice.start.size)), np.empty((0, lattice.chart.n))
-        self.values = np.empty((0, 1))
-        self.best: Point | None = None  # a feasible point, or else the least infeasible
-        self.leader: Point | None = None  # the best since the tour last set out
-        self.arrived = 0  # values so far
-        self._pending: dict[
-            bytes, tuple[int, Array]
-        ] = {}  # points whose values are late, with the count at their start
-        self._known: dict[bytes, Array] = {}  # the values of each point
-        self._residuals: dict[bytes, Array] = {}  # the whole rows of the most recent
 
-    def excess(self, values: Array) -> Array:
-        """For each row, its infeasibility, or 0 if its violations are tolerated."""
-        excess = (self.oracle.strictness * self.oracle.outputs.violations(values)).max(axis=-1, initial=0.0)
-        return np.where(excess <= self.options.ctol, 0.0, self.oracle.infeasibility(values))
+class Reply(NamedTuple):
+    """Answers a batch, with an entry for each of its points."""
 
-    def order(self, values: Array) -> Indices:
-        """The best first, and failures last."""
-        return np.lexsort((values[:, OBJECTIVE], self.excess(values)))
+    rows: Array  # the values and any residuals; NaN for a failure
+    late: Mask  # as in `Values`
+    turns: Indices
 
-    def beats(self, values: Array, other: Point | None) -> bool:
-        if other is None:
-            return not np.isnan(values[OBJECTIVE])
-        return bool(self.order(np.array([other.values, values]))[0])
 
-    def is_new(self, points: Array) -> Mask:
-        return np.array([key not in self._known and key not in self._pending for key in map(name, points)], bool)
+class Archive:
+    """Checks each point against the polyhedron, spares repeated ones, marks failures, and keeps the incumbent."""
 
-    def awaited(self) -> dict[bytes, Array]:
-        """The points that are out, but for those that seem to hang."""
-        oldest = self.oracle.nfev - PATIENCE * self.link.width
-        return {key: x for key, (count, x) in self._pending.items() if count > oldest}
+    def __init__(self, polyhedron: Polyhedron, ctol: float) -> None:
+        n = polyhedron.start.size
+        self.budget, self.progress = Budget(0), Progress()
+        self.nfev = 0  # points that were handed out
+        self.arrived = 0  # values that have come, also from elsewhere
+        self.ranking = Ranking(ctol)
+        self.limits: Array | None = None  # as in `Values`
+        self.samples = Samples(max(2, MAX_SAMPLE_NUMBERS // max(n, 30)))
+        self.listener: Callable[[Array, Array, Purpose], None] | None = None  # is given new points and their values
+        self.incumbent: Evaluation | None = None
+        self.local_best: Evaluation | None = None  # the best since a strategy last chose where to start
+        self.best_offer: Evaluation | None = None  # the best from elsewhere, until a descent takes it
+        self.has_varied = False  # whether the values since that start have differed
+        self.is_repeatable: bool | None = None  # whether a point gives the same values again; None before a test
+        self.least, self.greatest = math.inf, -math.inf
+        self._gate, self._n = polyhedron.enforce, n
+        self._key, self._cache = Fingerprint(n, np.random.default_rng(0)), Cache()
+        self._pending: dict[Hashable, tuple[Array, int, Purpose]] = {}  # late points, with the count at their start
 
-    def look_up(self, points: Array) -> Array:
-        """NaN where the values are not known."""
-        return _table([self._known.get(name(x)) for x in points], self.oracle.outputs.size)
+    @property
+    def outputs(self) -> Outputs:
+        return self.ranking.outputs
 
-    def evaluate(self, points: Array) -> Search[Array]:
-        """Their values, which go into the table. An asynchronous run waits for none, unless they are noisy repeats."""
-        batch = Batch(len(points), lambda i: points[i].copy(), None if self.options.noisy and len(points) > 1 else 0)
-        rows, is_fresh, _ = yield from self._fetch(batch, self._known)
-        self._note(points[is_fresh], rows := rows[:, : self.oracle.outputs.size], is_fresh)
-        self.take_offered()
-        return rows if rows.shape[1] == self.oracle.outputs.size else _table(rows, self.oracle.outputs.size)
+    @property
+    def best(self) -> Evaluation:
+        """The incumbent, once an evaluation has succeeded."""
+        assert self.incumbent is not None
+        return self.incumbent
 
-    def relay(self, batch: Batch) -> Search[Values]:
-        """For a descent. Only the best of its batch goes into the table, and only if it is new to a model."""
-        outputs = self.oracle.outputs
-        rows, is_fresh, turns = yield from self._fetch(batch, self._residuals if self.options.loss else self._known)
-        if (fresh := np.flatnonzero(is_fresh)).size:
-            row = int(fresh[self.order(rows[fresh, : outputs.size])[0]])
-            self._note_if_telling(batch.point(row + max(turns[row], 0) * batch.size), rows[row, : outputs.size])
-        return outputs.write(rows, bool(self.options.loss))._replace(late=turns < 0, turns=np.maximum(turns, 0))
+    @property
+    def remaining(self) -> int:
+        return self.budget.maxfev - self.nfev
 
-    def wait(self) -> Search[None]:
-        """For any value. If the driver goes on without one, those that were out are lost."""
-        yield Batch(0, np.empty)
-        if not self.link.offered:
-            self._pending.clear()
-        self.take_offered()
+    def publish(self, **facts: Any) -> None:
+        """Changes these fields of the progress."""
+        self.progress = self.progress._replace(**facts)
 
-    def take_offered(self, descent: Callable[[Array, Values], None] | None = None) -> None:
-        """Points from elsewhere, and values that came late. They are passed on to the `descent` that is under way."""
-        offered, self.link.offered = self.link.offered, []
-        for x, sent in offered:
-            row = self.oracle.receive(sent, lambda _, x=x: self.lattice.relaxed.to_search(x))[0]  # type: ignore[misc]
-            self._keep(x, row)
-            if descent:
-                descent(x, sent)
-                self._note_if_telling(x, row[: self.oracle.outputs.size])
-            else:
-                self._note(x[None], row[None, : self.oracle.outputs.size])
+    def log(self, iteration: Iteration, purchase: Purchase | None = None) -> None:
+        self.publish(iterations=(*self.progress.iterations, (iteration, purchase)))
 
-    def reweigh(self) -> None:
-        """Judge the constraints as a descent has found that they should be."""
-        if self.link.strictness is not None and self.link.strictness is not self.oracle.strictness:
-            self.oracle.strictness = self.link.strictness
-            self._rank(self.points[(row := self.order(self.values)[0])], self.values[row], self.leader is self.best)
+    def evaluate(self, batch: Batch, purpose: Purpose, again: bool = False) -> Search[Reply]:
+        """Unless `again`, a point that is known gets its earlier values, and one that is out counts as late."""
+        size = batch.size
 
-    def _fetch(self, batch: Batch, known: dict[bytes, Array]) -> Search[tuple[Array, Mask, Indices]]:
-        """A whole row for each point, whether it came just now, and its stand-in's turn: -1 if it is late."""
-        oracle, size = self.oracle, batch.size
-        keys = [b"%d" % i if self.options.noisy else name(batch.point(i)) for i in range(size)]
-        rows = {key: known[key] for key in keys if key in known and not self.options.noisy}
-        firsts = {key: i for i, key in reversed(list(enumerate(keys))) if key not in rows and key not in self._pending}
-        new, is_fresh, turns = sorted(firsts.values()), np.zeros(size, bool), np.zeros(size, np.intp)
+        def build(i: int) -> Array:
+            return self._gate(batch.point(i)[None])[0]
+
+        if purpose is Purpose.PROBE and (again or size * self._n > MAX_BUILT_NUMBERS):
+            reply = yield from self._request(batch._replace(point=build))
+            self._rank(reply.rows, lambda i: build(i + size * reply.turns[i]))
+            return reply
+        points = self._gate(np.array([batch.point(i) for i in range(size)]).reshape(size, self._n))
+        keys = list(map(self._key, points))
+        cached = self._cache.values if purpose is Purpose.SAMPLE else self._cache.rows(self.outputs)
+        firsts = {key: i for i, key in enumerate(keys) if key not in cached and key not in self._pending}
+        new = list(range(size)) if again else sorted(firsts.values())
+        found = {key: cached[key] for key in keys if key in cached} if len(new) < size else {}
+
+        def build_new(i: int) -> Array:
+            return points[new[i]].copy() if i < len(new) else build(new[i % len(new)] + i // len(new) * size)
+
         if new:
             enough = None if batch.enough is None else max(batch.enough - size + len(new), 0)
-            build = lambda i: batch.point(new[i % len(new)] + i // len(new) * size)  # noqa: E731
-            sent = yield from oracle.sample_whole(len(new), build, enough, batch.stand_ins)
-            turns[new], is_fresh[new] = oracle.turns, ~oracle.late
-            for i, row in zip(new, sent, strict=True):
-                x = batch.point(i + turns[i] * size)
-                if is_fresh[i]:
-                    self._keep(x, rows.setdefault(keys[i], row))
-                else:
-                    self._pending[name(x)] = oracle.nfev, x
-        turns[[key not in rows for key in keys]] = -1
-        return _table([rows.get(key) for key in keys], oracle.outputs.size + oracle.outputs.residuals), is_fresh, turns
+            reply = yield from self._request(Batch(len(new), build_new, enough, batch.stand_ins))
+            new_keys = [keys[i] for i in new]
+            for j in reply.turns.nonzero()[0].tolist():
+                points[new[j]] = build_new(j + len(new) * reply.turns[j])
+                new_keys[j] = self._key(points[new[j]])
+            self._store(points if len(new) == size else points[new], new_keys, reply, purpose)
+        if not new or len(new) < size:
+            turns = np.zeros(size, np.intp)
+            if new:
+                turns[new] = reply.turns
+                found |= {keys[i]: row for i, row, is_late in zip(new, *reply[:2], strict=True) if not is_late}
+            rows = as_table([found.get(key) for key in keys], self.outputs.size + self.outputs.residuals)
+            reply = Reply(rows, np.array([key not in found for key in keys], bool), turns)
+        self._rank(reply.rows, lambda i: points[i].copy())
+        return reply
 
-    def _keep(self, x: Array, row: Array) -> None:
-        self._known[key := name(x)], self.arrived = row[: self.oracle.outputs.size].copy(), self.arrived + 1
-        self._pending.pop(key, None)
-        if self.options.loss:
-            self._residuals[key] = row
-            while row.size * len(self._residuals) > KEPT_RESIDUALS:
-                del self._residuals[next(iter(self._residuals))]
+    def sample(self, points: Array, again: bool = False) -> Search[Array]:
+        """The values of a strategy's points. An asynchronous run waits for none, unless they are repeats."""
+        batch = Batch(len(points), points.__getitem__, None if again and len(points) > 1 else 0)
+        return (yield from self.evaluate(batch, Purpose.SAMPLE, again)).rows[:, : self.outputs.size]
 
-    def _rank(self, x: Array, values: Array, leads: bool = True) -> None:
-        if leads and self.beats(values, self.leader):
-            self.leader = Point(x, values)
-        if self.beats(values, self.best):
-            self.best = self.leader if leads and self.leader and self.leader.values is values else Point(x, values)
+    def wait(self) -> Search[None]:
+        """For any value. If the run goes on without one, those that were out are lost."""
+        before = self.arrived
+        yield Batch(0, np.empty)
+        if self.arrived == before:
+            self._pending.clear()
 
-    def _note_if_telling(self, x: Array, values: Array) -> None:
-        chart = self.lattice.chart
-        gaps = np.abs(self.places - chart.places(x))
-        if (near := np.flatnonzero((gaps <= np.where(chart.is_whole, 0.0, APART)).all(axis=1))).size:
-            rival = near[self.order(self.values[near])[0]]
-            if self.options.noisy or not self.beats(values, Point(x, self.values[rival])):
-                return self._rank(x, values)
-            self._drop(np.array([rival]))
-        return self._note(x[None], values[None])
+    def offer(self, x: Array, sent: Values) -> None:
+        """Takes a value that came late or from elsewhere."""
+        reply, key = self._read(sent), self._key(x)
+        self._store(x[None], [key], reply, self._pending[key][-1] if key in self._pending else Purpose.SAMPLE)
+        self._rank(reply.rows, lambda _: x)
+        if self._beats(reply.rows[0], self.best_offer):
+            self.best_offer = self._evaluation(x, reply.rows[0])
 
-    def _note(self, points: Array, rows: Array, chosen: Mask | slice = slice(None)) -> None:
-        rows, size = rows[chosen], self.oracle.outputs.size
-        earlier = self.values if self.values.shape[1] == size else _table(self.values, size)
-        self.points, self.values = np.vstack([self.points, points]), np.vstack([earlier, rows])
-        self.places = np.vstack([self.places, self.lattice.chart.places(points)])
-        for row in self.order(rows)[:1]:
-            self._rank(points[row], rows[row])
-        if self.leader and len(self.points) > (most := max(TABLE, 4 * self.lattice.chart.n)):
-            distances = np.abs(self.places - self.lattice.chart.places(self.leader.z)).sum(axis=1)
-            self._drop(np.argsort(distances, kind="stable")[3 * most // 4 :])
+    def is_new(self, points: Array) -> Mask:
+        keys = map(self._key, points)
+        return np.array([key not in self._cache.values and key not in self._pending for key in keys], bool)
 
-    def _drop(self, rows: Indices) -> None:
-        self.points, self.places, self.values = (np.delete(a, rows, 0) for a in (self.points, self.places, self.values))
+    def knows(self, points: Array) -> bool:
+        return all(self._key(x) in self._cache.values for x in points)
 
+    def look_up(self, points: Array) -> Array:
+        """Their values, which are NaN where they are not known."""
+        return as_table([self._cache.values.get(self._key(x)) for x in points], self.outputs.size)
 
-def name(x: Array) -> bytes:
-    """Adding zero makes -0.0 and 0.0 alike."""
-    data = (x + 0.0).tobytes()
-    return data if x.size <= 8 else hashlib.blake2b(data, digest_size=16).digest()
+    def awaited(self, among: Array | None = None) -> list[Array]:
+        """The points that are out, but for those that seem to hang."""
+        oldest = self.nfev - OVERDUE_ROUNDS * self.budget.width
+        keys = self._pending if among is None or not self._pending else set(map(self._key, among))
+        return [x for key, (x, count, _) in self._pending.items() if count > oldest and key in keys]
 
+    def start_at(self, x: Array | None) -> None:
+        """Begins a new local best at a known point, or at whichever is evaluated next."""
+        self.local_best, self.best_offer, self.has_varied = None, None, False
+        if x is not None and (row := self._cache.rows(self.outputs).get(self._key(x))) is not None:
+            self._rank(row[None], lambda _: x)
 
-def _table(rows: Sequence[Array | None] | Array, width: int) -> Array:
-    """A row from before the first success may be short."""
-    table = np.full((len(rows), width), np.nan)
-    for i, row in enumerate(rows):
-        if row is not None:
-            table[i, : row.size] = row[:width]
-    return table
+    def reweigh(self, strictness: Array) -> None:
+        """Judges violations by these weights from now on, and chooses the incumbent again."""
+        is_leading = self.is_leading
+        self.ranking.strictness = strictness
+        self.publish(strictness=strictness)
+        known = [self.best, *self.samples]
+        self.incumbent = known[self.ranking.order(np.array([each.values for each in known]))[0]]
+        self.local_best = self.incumbent if is_leading else self.local_best
+
+    @property
+    def is_leading(self) -> bool:
+        """Whether the local best is as good as the incumbent."""
+        return not self._beats(self.best.values, self.local_best)
+
+    def _request(self, batch: Batch) -> Search[Reply]:
+        sent = yield batch
+        self.nfev += batch.size
+        return self._read(sent)
+
+    def _read(self, sent: Values) -> Reply:
+        """Makes the whole row of each failure NaN."""
+        self.ranking.outputs, rows = Outputs.read(sent)
+        if sent.scales is not None:
+            self.limits, self.ranking.scales = sent.limits, sent.scales
+        fun, size = rows[:, OBJECTIVE], len(rows)
+        late = np.zeros(size, bool) if sent.late is None else sent.late
+        self.arrived += size - int(np.count_nonzero(late))
+        if rows.size != 1 or not self.least <= fun[0] <= self.greatest:  # else there is nothing to note
+            sound = np.isfinite(fun) & (np.abs(rows[:, CONSTRAINTS]) < MAX_VALUE).all(axis=1)
+            if not (fun < MAX_VALUE_RATIO * max(-self.least, self.greatest)).all():
+                sound &= fun < self._ceiling(fun[sound])
+            rows[~sound] = np.nan
+            self.least = np.fmin.reduce(fun, initial=self.least)
+            self.greatest = np.fmax.reduce(fun, initial=self.greatest)
+        return Reply(rows, late, np.zeros(size, np.intp) if sent.turns is None else sent.turns)
+
+    def _ceiling(self, fun: Array) -> float:
+        """The value from which one of these marks a failure. A lone first value may be near 0 by chance."""
+        usual = max(-self.least, self.greatest, 0.0)
+        if self.least >= self.greatest and fun.size:
+            usual = max(usual, float(np.quantile(np.abs(fun), 0.25, method="lower")))
+        return min(MAX_VALUE_RATIO * max(usual, 1.0), MAX_VALUE) if 0 < usual < MAX_VALUE else MAX_VALUE
+
+    def _store(self, points: Array, keys: list[Hashable], reply: Reply, purpose: Purpose) -> None:
+        rows = reply.rows
+        if self._pending or np.count_nonzero(reply.late):
+            for x, key, is_late in zip(points, keys, reply.late, strict=True):
+                self._pending.pop(key, None)
+                self._pending |= {key: (x.copy(), self.nfev, purpose)} if is_late else {}
+            keys = [key for key, is_late in zip(keys, reply.late, strict=True) if not is_late]
+            points, rows = points[~reply.late], rows[~reply.late]
+        self._cache.update(keys, rows, self.outputs)
+        if purpose is not Purpose.PROBE:
+            for x, row in zip(points, rows, strict=True):
+                if not math.isnan(row[OBJECTIVE]):
+                    self.samples.add(self._evaluation(x, row))
+            if self.listener:
+                self.listener(points, rows[:, : self.outputs.size], purpose)
+
+    def _rank(self, rows: Array, point: Callable[[int], Array]) -> None:
+        if not len(rows):
+            return
+        best = int(self.ranking.order(rows[:, : self.outputs.size])[0]) if len(rows) > 1 else 0
+        if not self.has_varied:
+            fun = np.append(rows[:, OBJECTIVE], self.local_best.fun if self.local_best else np.nan)
+            self.has_varied = bool(np.fmin.reduce(fun) < np.fmax.reduce(fun))
+        if self._beats(rows[best], self.local_best):
+            is_incumbent = self.local_best is self.incumbent or self._beats(rows[best], self.incumbent)
+            self.local_best = self._evaluation(point(best), rows[best].copy())
+            self.incumbent = self.local_best if is_incumbent else self.incumbent
+
+    def _beats(self, row: Array, other: Evaluation | None) -> bool:
+        if math.isnan(row[OBJECTIVE]):
+            return False
+        return other is None or self.ranking.beats(row[: self.outputs.size], other.values)
+
+    def _evaluation(self, x: Array, row: Array) -> Evaluation:
+        return Evaluation(x, row[: self.outputs.size], row[self.outputs.size :])

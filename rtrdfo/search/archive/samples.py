@@ -1,38 +1,60 @@
-"""The last points that were evaluated one by one, side by side in arrays, for fits to reuse."""
+"""The latest points that lie far enough apart for a model to be fitted to them."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.problem.outputs import Point
+from rtrdfo.search.problem.outputs import NO_RESIDUALS, OBJECTIVE
 
 
-class Recent:
-    def __init__(self, most: int, points: Iterable[Point] = ()) -> None:
-        self.most, self._points = most, deque(points, most)
-        self._waiting = deque(self._points, most)  # not yet in the table, which only some fitters want
-        self._table, self._size, self._n = np.empty((0, 0)), 0, 0
+class Evaluation(NamedTuple):
+    """Holds a point in the user's variables, and its outputs."""
 
-    def __iter__(self) -> Iterator[Point]:
-        return iter(self._points)
+    x: Array
+    values: Array
+    residuals: Array = NO_RESIDUALS
 
-    def add(self, point: Point) -> None:
-        self._points.append(point)
-        self._waiting.append(point)
+    @property
+    def fun(self) -> float:
+        return float(self.values[OBJECTIVE])
 
-    def last(self, count: int) -> tuple[Array, Array]:
-        """The places and the values of so many that did not fail, as rows. They hold until the next call."""
+
+class Samples:
+    """Keeps a bounded number of evaluations that did not fail, and gives them as arrays on demand."""
+
+    def __init__(self, capacity: int) -> None:
+        self.count = 0  # of all that were ever added
+        self._capacity = capacity
+        self._evaluations: deque[Evaluation] = deque(maxlen=capacity)
+        self._waiting: deque[Evaluation] = deque(maxlen=capacity)  # not yet in the table, which only some models want
+        self._table = np.empty((0, 0))
+        self._size = 0
+
+    def __iter__(self) -> Iterator[Evaluation]:
+        return iter(self._evaluations)
+
+    def add(self, evaluation: Evaluation) -> None:
+        self._evaluations.append(evaluation)
+        self._waiting.append(evaluation)
+        self.count += 1
+
+    def discard(self, points: Sequence[Array]) -> None:
+        """Keeps these points out of later models."""
+        kept = [each for each in self._evaluations if not any((each.x == x).all() for x in points)]
+        self.count -= len(self._evaluations) - len(kept)
+        self._evaluations, self._waiting, self._size = deque(kept, self._capacity), deque(kept, self._capacity), 0
+
+    def table(self) -> Array:
+        """A row for each, oldest first, with the point and then its values. It holds until the next call."""
         while self._waiting:
-            if (point := self._waiting.popleft()).failed:
-                continue
-            n = self._n = point.z.size
+            row = np.concatenate(self._waiting.popleft()[:2])
             if self._size == len(self._table):
-                kept, self._table = self._table[-self.most :], np.empty((2 * self.most, n + point.values.size))
+                kept = self._table[-self._capacity :].reshape(-1 if self._size else 0, row.size)
+                self._table = np.concatenate([kept, np.empty((self._capacity, row.size))])
                 self._size = len(kept)
-                self._table[: self._size] = kept if self._size else 0.0
-            self._table[self._size, :n], self._table[self._size, n:] = point.z, point.values
+            self._table[self._size] = row
             self._size += 1
-        rows = self._table[max(self._size - count, 0) : self._size]
-        return rows[:, : self._n], rows[:, self._n :]
+        return self._table[: self._size]

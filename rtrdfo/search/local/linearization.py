@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from rtrdfo._loss import Loss
 from rtrdfo._matrices import dense, rescale, row_lengths
 from rtrdfo._types import Array, Matrix
+from rtrdfo.search.problem.objective import FitObjective
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Linearization:
 
     residuals: Array
     jacobian: Jacobian
-    loss: Loss
+    objective: FitObjective
     # What the curvature of large residuals adds to the Hessian: ``factors.T @ diag(signs) @ factors``.
     factors: Array = field(default_factory=lambda: np.empty((0, 0)))
     signs: Array = field(default_factory=lambda: np.empty(0))
@@ -70,16 +70,8 @@ class Linearization:
         return (self.signs * (self.factors @ step)) @ self.factors if self.signs.size else np.zeros(step.shape)
 
     def gain(self, step: Array) -> float:
-        change = self.jacobian @ step
-        if self.loss.kind == "linear":  # a difference of two costs would lose the digits that decide the end
-            gain = -float(change @ (self.residuals + change / 2))
-        else:
-            gain = self.loss.cost(self.residuals) - self.loss.cost(self.residuals + change)
-        return gain - float(step @ self.bend(step)) / 2
+        return self.objective.reduction(self.residuals, self.jacobian @ step) - float(step @ self.bend(step)) / 2
 
     def forces(self) -> Array:
         """The cost's derivative in each residual."""
-        residuals = self.residuals
-        if not self.loss.is_norm:
-            return self.loss.weights(residuals) * residuals
-        return np.sign(residuals) * (1.0 if self.loss.kind == "l1" else np.abs(residuals) == np.abs(residuals).max())
+        return self.objective.gradient(self.residuals)

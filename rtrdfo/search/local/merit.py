@@ -54,8 +54,9 @@ class Merit:
             self._steepness = np.maximum(steepness, kept)
         self.weights = 1 / self._steepness
 
-    def fix_weights(self, scales: Array) -> None:
+    def fix_weights(self, scales: Array | None) -> None:
         """From now on each violation is judged against its scale, as the least infeasible point is."""
+        scales = np.ones(self.weights.size) if scales is None else scales
         self.weights = np.linalg.norm(self.weights * scales) / np.sqrt(scales.size) / scales
         self.is_fixed = True
 

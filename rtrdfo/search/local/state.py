@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from rtrdfo._types import Array, Mask
-from rtrdfo.search.local.evaluator import Oracle
+from rtrdfo._matrices import stack
+from rtrdfo._types import Array, Mask, Matrix
+from rtrdfo.search.local.evaluator import Evaluator
 from rtrdfo.search.local.merit import Merit
 from rtrdfo.search.local.noise_level import Noise
-from rtrdfo.search.local.spare import spare_point
 from rtrdfo.search.local.surrogate import Outcome, Proposal, Surrogate
 from rtrdfo.search.local.trust_region import FIRST, TrustRegion
 from rtrdfo.search.problem.interior import Interior
+from rtrdfo.search.problem.objective import FitObjective, Objective
 from rtrdfo.search.problem.outputs import CONSTRAINTS, Outputs, Point
-from rtrdfo.search.protocol import Iteration, Options
+from rtrdfo.search.problem.region import Region
+from rtrdfo.search.protocol import Iteration, Options, Purchase, Slopes
 
 EPS = float(np.finfo(float).eps)
+MAX_DENSE_SIZE = 200  # variables up to which a full n-by-n matrix is cheap to factor
 HOPELESS = 1e-4  # a restart is given up when a step closes this little of its distance behind the best
 SMALLEST = 1e-4  # units; a variable that ends below this is on its way to zero
 FAR = 100.0  # units from zero, beyond which the spacing of floats adds to the error of a value
@@ -29,21 +32,31 @@ LINE_SEARCH_COST = 3  # evaluations that a step by finite differences takes besi
 CLEAR = 5.0  # errors by which one value must beat another to be more than luck
 
 
+SUM_ROUNDING = 1e-13  # of a constraint's size: what a long sum, and steps that must land on it, can be held to
+MIN_SPARE_RADIUS = 1e-5  # a descent with a smaller radius is about to end, and a point elsewhere is of more use
+
+
 class State:
-    def __init__(self, oracle: Oracle, options: Options, rng: np.random.Generator, centre: Point) -> None:
-        self.oracle, self.options, self.rng, self.link = oracle, options, rng, oracle.link
-        self.outputs, self.region = oracle.outputs, oracle.region
+    """Holds the centre, the radius and the merit of a descent, and what its restarts inherit: scales and noise."""
+
+    def __init__(
+        self, evaluator: Evaluator, options: Options, rng: np.random.Generator, centre: Point, first_value: float
+    ) -> None:
+        """`first_value` is a value from the beginning of the search, from which the whole reduction is counted."""
+        self.evaluator, self.options, self.rng, self.first_value = evaluator, options, rng, first_value
+        self.archive, self.outputs, self.region = evaluator.archive, evaluator.archive.outputs, evaluator.region
+        self.objective = FitObjective(options.loss, self.outputs) if options.loss else Objective()
+        self.purchase: Purchase | None = None  # of the Jacobian of this iteration, in a fit
+        self.jacobian: Callable[[], Slopes] | None = None  # gives that Jacobian in the user's variables
         self.interior = Interior(self.region)
         self.noise = Noise(self.outputs.size)
+        self._allowance: Array | float = 0.0  # the violation of each constraint that its noise could explain
         self.has_checked_units = False  # all of them
         self._knows_sizes = self._has_answer = self._has_changed_units = False
         self.is_kinked = False  # the function has shown a kink that held up a descent
         self.barriers = np.zeros(self.outputs.constraints, bool)  # inequalities just beyond which evaluations fail
-        self.first_value = centre.fun if self.link.first_value is None else self.link.first_value
         self.fullness = math.nan  # of the ball that made room for this iteration's probes
         self.restart(centre, None)
-        if self.region.dimension:
-            self.link.spare = lambda rng: spare_point(self.region, self.centre.z, self.radius, rng)
 
     def restart(self, point: Point, rival: Point | None) -> None:
         """Begin a descent. `rival` is the end of the best earlier one."""
@@ -67,6 +80,10 @@ class State:
         return self.trust.radius
 
     @property
+    def width(self) -> int:
+        return self.archive.budget.width
+
+    @property
     def has_stated_unit(self) -> Mask:
         """For each variable, whether the user gave its unit, by a box or a scale, and no descent has refuted it."""
         return (self.region.is_boxed | (self.options.scale is not None)) & (not self._has_changed_units)
@@ -74,7 +91,7 @@ class State:
     @property
     def limits(self) -> Array:
         """The value of each constraint's output at which the constraint is zero."""
-        return np.zeros(self.outputs.constraints) if self.link.limits is None else self.link.limits
+        return np.zeros(self.outputs.constraints) if self.archive.limits is None else self.archive.limits
 
     @property
     def gradient_step_cost(self) -> int:
@@ -107,12 +124,12 @@ class State:
 
     @property
     def feasible(self) -> bool:
-        return self.oracle.excess(self.centre.values) <= self.options.ctol
+        return self.violation(self.centre) <= self.options.ctol
 
     @property
     def leeway(self) -> float:
         """What a point can gain by violating the nonlinear constraints as far as is tolerated."""
-        return 2 * self.options.ctol * float(np.sum(np.abs(self.multipliers) / self.oracle.strictness))
+        return 2 * self.options.ctol * float(np.sum(np.abs(self.multipliers) / self.archive.ranking.strictness))
 
     def margin(self, point: Point) -> float:
         """A difference from this point's value that is too small to tell two minima apart."""
@@ -120,17 +137,15 @@ class State:
         share = max(SAME, 10 * self.options.xtol, self.options.ftol)
         return max(share * min(drop, max(abs(point.fun), 1e-3 * drop)), CLEAR * self.error, self.leeway)
 
-    def lead(self, point: Point, other: Point) -> float:
-        """By how much one point is better than another, or 0 if they are as good as the same."""
-        ours, theirs = (self.infeasibility(each) for each in (point, other))
-        if ours or theirs:
-            return 0.0 if abs(theirs - ours) < 1e-3 * theirs else theirs - ours
-        return 0.0 if abs(other.fun - point.fun) <= self.margin(other) else other.fun - point.fun
+    def violation(self, point: Point) -> float:
+        """The largest weighted violation that noise does not explain."""
+        return float(self.archive.ranking.violation(point.values, self._allowance))
 
-    def infeasibility(self, point: Point) -> float:
-        """0 for a point whose violations are tolerated."""
-        is_tolerated = self.oracle.excess(point.values) <= self.options.ctol
-        return 0.0 if is_tolerated else float(self.oracle.infeasibility(point.values))
+    @property
+    def is_ahead(self) -> bool:
+        """Whether the centre is clearly better than the end of every earlier descent."""
+        rival = self.rival
+        return rival is None or self.archive.ranking.lead(self.centre.values, rival.values, self.margin(rival)) > 0
 
     def adopt(self, point: Point) -> bool:
         """Move the centre to a point if it is better."""
@@ -144,9 +159,11 @@ class State:
             if all(normal @ point.z <= limit for normal, limit in self.walls):
                 self.adopt(point)
 
-    def slack(self, z: Array) -> Array:
-        """The distance to each row of the region, and then to each wall."""
-        return np.append(self.region.slack(z), [max(limit - float(normal @ z), 0.0) for normal, limit in self.walls])
+    def inequalities(self, z: Array) -> tuple[Matrix, Array]:
+        """The rows of the region and then the walls, and the distance from z to each."""
+        rows = stack([self.region.rows, *(normal[None] for normal, _ in self.walls)])
+        to_walls = [max(limit - float(normal @ z), 0.0) for normal, limit in self.walls]
+        return rows, np.append(self.region.slack(z), to_walls)
 
     def revalue(self, values: Array, residuals: Array | None = None) -> None:
         """Give the centre better estimates of its values."""
@@ -155,33 +172,44 @@ class State:
     def allow_for(self, errors: Array) -> None:
         """Take the standard errors of the centre's values. Its inequalities are tightened, so as to hold in truth."""
         errors = errors[CONSTRAINTS]
-        self.oracle.allowance = UNSURE * errors
+        self._allowance = UNSURE * errors
         self.revalue(self.centre.values + Outputs.join(0.0, BACK_OFF * errors * self.outputs.is_inequality))
 
     def publish(self, estimate: float) -> None:
         """Make the centre the answer of a noisy run, unless it is infeasible and an earlier one was not."""
         if self.feasible or not self._has_answer:
-            self.link.estimate, self._has_answer = (self.region.to_user(self.centre.z), estimate), self.feasible
+            self.archive.publish(estimate=(self.region.to_user(self.centre.z), estimate))
+            self._has_answer = self.feasible
+
+    def publish_jacobian(self) -> None:
+        """Make the latest Jacobian that of the answer, if the centre is near the answer."""
+        if self.jacobian and self.is_ahead and (self.archive.is_leading or self.options.noisy):
+            self.archive.publish(jacobian=self.jacobian)
+
+    def spare_point(self, rng: np.random.Generator) -> Array:
+        return spare_point(self.region, self.centre.z, self.radius, rng)
 
     def take_offered(self) -> None:
         """Move to the best of any points that were evaluated elsewhere. One noisy value is no reason to."""
-        for point in self.oracle.take_offered() if self.link.offered else ():
-            is_better = point.fun < self.centre.fun - CLEAR * self.noise.level
-            if is_better and self.oracle.excess(point.values) <= self.options.ctol:
-                self._centre = point
+        point, self.archive.best_offer = self.evaluator.locate(self.archive.best_offer), None
+        is_better = point and point.fun < self.centre.fun - CLEAR * self.noise.level
+        if point and is_better and self.violation(point) <= self.options.ctol:
+            self._centre = point
 
     def learn_constraint_sizes(self, jacobian: Array) -> None:
-        """From their first slopes in the present units."""
-        if not self._knows_sizes:
-            self._knows_sizes = True
+        """From their first gradients. A small one must hold to `ctol` of its size, and a huge one to its rounding."""
+        ctol = self.options.ctol
+        if not self._knows_sizes and 0 < ctol <= Options.ctol:  # a looser one was chosen in their own units
             sizes = np.maximum(SIZE * np.linalg.norm(jacobian, axis=1), np.abs(self.centre.constraints))
-            self.oracle.judge_by_sizes(sizes, self.centre)
+            tolerances = np.maximum(ctol * np.minimum(sizes, 1.0), SUM_ROUNDING * sizes)
+            self.archive.reweigh(np.where(tolerances > 0, ctol / tolerances, 1.0))
+        self._knows_sizes = True
 
     def change_units(self, factors: Array) -> None:
         """Go on in a region whose units are longer by these factors. Any z that is held elsewhere loses its meaning."""
         before, self.region = self.region.unit, self.region.rescaled(factors)
         self.interior = Interior(self.region)
-        self.oracle.change_region(self.region)
+        self.evaluator.region = self.region
         factors = before / self.region.unit
         self.noise.forget()
         self._knows_sizes, self._has_changed_units = False, True
@@ -194,14 +222,24 @@ class State:
         length = surrogate.length(step)
         self.trust.update(surrogate, outcome, length, has_moved)
         self._centre = centre = outcome.point
-        self.merit.is_fixed &= self.oracle.best is None
+        self.merit.is_fixed = self.merit.is_fixed and self.evaluator.best is None
         self.noise.weigh(self.multipliers)
         self._rounding = norm(surrogate.gradient * centre.z) if np.abs(centre.z).max() > FAR else 0.0
         maxcv = self.outputs.maxcv(centre.values)
         ratio = outcome.ratio if math.isfinite(outcome.ratio) else math.nan
         fullness, self.fullness = self.fullness if math.isnan(proposal.fullness) else proposal.fullness, math.nan
-        record = Iteration(self.oracle.nfev, centre.fun, maxcv, radius, proposal.dim, fullness, proposal.bound, ratio)
-        self.link.iterations.append(record)
+        record = Iteration(self.archive.nfev, centre.fun, maxcv, radius, proposal.dim, fullness, proposal.bound, ratio)
+        self.archive.log(record, self.purchase)
+        self.purchase = None
+        self.publish_jacobian()
+
+
+def spare_point(region: Region, z: Array, radius: float, rng: np.random.Generator) -> Array:
+    """For an idle worker: a point in the trust region, where it serves an interpolation and may itself be better."""
+    is_ending = radius <= MIN_SPARE_RADIUS
+    length = MIN_SPARE_RADIUS ** rng.random() if is_ending else min(radius, math.sqrt(region.n)) * rng.uniform(0.3, 1.0)
+    step = region.hull.tangent(rng.standard_normal(region.n))
+    return region.polyhedron.enforce(region.to_user(region.move(z, length / (norm(step) or 1.0) * step))[None])[0]
 
 
 def norm(vector: Array) -> float:

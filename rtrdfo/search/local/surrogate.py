@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from dataclasses import KW_ONLY, dataclass, field
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,41 +31,21 @@ class Predictor(Protocol):
     def restored(self, images: Array) -> Array: ...
 
 
-class OutputModel(NamedTuple):
-    """A nonlinear model of each output, of which a surrogate is the local approximation."""
-
-    predictor: Predictor
-    caution: Array  # the factor by which each output's errors have lately exceeded the predicted ones
-    refit: Callable[[Point], Predictor | None]  # around another point, with all that has been evaluated since
-
-
 @dataclass
 class Surrogate:
-    """The model ``gradient @ s + s @ Q @ s`` of the change from the centre, and ``jacobian @ s`` of the constraints."""
+    """Models the change from the centre by ``gradient @ s + s @ Q @ s``, and that of the constraints by the Jacobian."""
+
+    is_costly: ClassVar[bool] = True  # it took many evaluations, so that its step deserves a line search
 
     slopes: Array  # a row for each output
     Q: Matrix  # half the Hessian of the Lagrangian, or None for a linear model
+    _: KW_ONLY
     metric: Array | None = None  # the trust region is |s / metric| <= radius
-    basis: Array | None = None  # orthonormal rows that span all that was probed; Q is then in their coordinates
-    directions: Sequence[Array] = ()  # other promising steps, for refinement
-    weights: Array = field(default_factory=lambda: np.ones(1))  # of the norm in which they are compared
-    is_costly: bool = True  # it took many evaluations, so that its step deserves refinement
     least_visible_gain: float = 0.0  # a smaller one is lost in the noise of single values
     suspects: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # variables whose units look wrong
-    fit: Linearization | None = None  # of the residuals, which then takes the place of Q
-    cuts: tuple[Array, Array] | None = None  # slopes and offsets: the model is then the highest of these planes
-    outputs: OutputModel | None = None  # which the step is then made to follow
-
-    @classmethod
-    def from_fit(cls, fit: Linearization, of_constraints: Jacobian, suspects: Indices | None = None) -> Surrogate:
-        slopes = np.concatenate([fit.jacobian.pull(fit.forces())[None], of_constraints.toarray()])
-        surrogate = cls(slopes, None, fit=fit, is_costly=False)
-        return surrogate if suspects is None else replace(surrogate, suspects=suspects)
 
     def length(self, step: Array) -> float:
-        """In the measure of the trust region, which is a cube where steps are linear programs."""
-        if self.fit and self.fit.loss.is_norm:
-            return math.sqrt(step.size) * float(np.abs(step).max())
+        """In the measure of the trust region."""
         step = step if self.metric is None else step / self.metric
         return math.sqrt(step @ step)
 
@@ -76,6 +56,64 @@ class Surrogate:
     @property
     def jacobian(self) -> Array:
         return self.slopes[CONSTRAINTS]
+
+
+@dataclass
+class QuasiNewtonSurrogate(Surrogate):
+    """Offers other promising steps beside its own, in whose span a quadratic is worth measuring."""
+
+    directions: Sequence[Array]
+    weights: Array  # of the norm in which they are compared
+
+
+@dataclass
+class SubspaceSurrogate(Surrogate):
+    """Knows only the span of some orthonormal rows, and has Q in their coordinates."""
+
+    basis: Array
+
+
+class InterpolationSurrogate(Surrogate):
+    """Rests on past points, so that a new one costs as little as one more trial would."""
+
+    is_costly = False
+
+
+@dataclass
+class KrigingSurrogate(InterpolationSurrogate):
+    """Approximates a nonlinear model of each output, which the step is then made to follow."""
+
+    predictor: Predictor
+    caution: Array  # the factor by which each output's errors have lately exceeded the predicted ones
+    refit: Callable[[Point], Predictor | None]  # around another point, with all that has been evaluated since
+
+
+@dataclass
+class BundleSurrogate(Surrogate):
+    """Has the highest of some cutting planes of the merit in the place of the linear term."""
+
+    is_costly = False
+
+    subgradients: Array
+    offsets: Array
+
+
+@dataclass
+class GaussNewtonSurrogate(Surrogate):
+    """Has a linear model of the residuals in the place of Q."""
+
+    is_costly = False
+
+    fit: Linearization
+
+    @classmethod
+    def of(cls, fit: Linearization, of_constraints: Jacobian) -> GaussNewtonSurrogate:
+        return cls(np.concatenate([fit.jacobian.pull(fit.forces())[None], of_constraints.toarray()]), None, fit)
+
+    def length(self, step: Array) -> float:
+        """The trust region is a cube where steps are linear programs."""
+        is_cube = self.fit.objective.loss.is_norm
+        return math.sqrt(step.size) * float(np.abs(step).max()) if is_cube else super().length(step)
 
 
 class Proposal(NamedTuple):
@@ -93,6 +131,8 @@ class Proposal(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """Reports what the trials of a step have shown."""
+
     point: Point  # the best that was tried, or the centre
     gain: float  # in the merit; not positive if no trial was better
     ratio: float  # of the step as proposed

@@ -6,17 +6,16 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
-from rtrdfo import lp
 from rtrdfo._matrices import dense, rescale
-from rtrdfo._types import Array, Indices, Mask
+from rtrdfo._types import Array, Indices
 from rtrdfo.lp.internal import nearest_mixed
 from rtrdfo.search.problem.normalization import Chart
 from rtrdfo.search.problem.polyhedron import EmptyRegionError, Polyhedron
-from rtrdfo.search.problem.region import Region
 from rtrdfo.search.protocol import Problem
 
 FIRST_NODES, NODES = 100_000, 200  # of branch and bound: for the start, which must be found, and for any other point
@@ -29,29 +28,33 @@ class Lattice:
     """Points are in the user's variables. A whole variable is an integer, a real with a step, or a choice."""
 
     def __init__(self, problem: Problem, scale: Array | None) -> None:
-        self.problem, self.scale, self._rules = problem, scale, Polyhedron(problem)
-        self.has_rows = bool(self._rules.b.size or self._rules.b_eq.size)
+        self.problem, self.polyhedron = problem, Polyhedron(problem)
         free = np.flatnonzero(problem.lower < problem.upper)
         self.start = np.clip(problem.x0, problem.lower, problem.upper)
         self.chart = chart = Chart(problem, self.start, free, scale)
         self.whole, self.reals = free[chart.is_whole], free[~chart.is_whole]
-        self._rows, self._equalities = dense(self._rules.A), dense(self._rules.A_eq)
+        self._rows, self._equalities = dense(self.polyhedron.A), dense(self.polyhedron.A_eq)
         self.is_bound = np.abs(np.vstack([self._rows, self._equalities])).sum(axis=0) > 0  # by some row
         self._loose = self.reals[self.is_bound[self.reals]]
         if not self.contains(self.start):
-            self.start = self._first_point() if self.whole.size else self._rules.start
+            self.start = self._first_point() if self.whole.size else self.polyhedron.start
             self.chart = Chart(problem, self.start, free, scale)
-        self.relaxed = Region(replace(problem, x0=self.start), np.ones(self.start.size))
+
+    def section(self, x: Array) -> Problem:
+        """The continuous problem that starts at x, and holds its discrete values."""
+        is_held = self.problem.kinds()[0] > 0
+        lower, upper = np.where(is_held, x, [self.problem.lower, self.problem.upper])
+        return replace(self.problem, x0=x, lower=lower, upper=upper)
 
     def contains(self, x: Array) -> bool:
-        return self._rules.contains(x) and bool((self.chart.grid.nearest(x[self.whole]) == x[self.whole]).all())
+        return self.polyhedron.contains(x) and bool((self.chart.grid.nearest(x[self.whole]) == x[self.whole]).all())
 
     def feasible(self, points: Array) -> Array:
         """Those of these points on the steps that meet the rows, or do so once their reals have been moved."""
-        if not self.has_rows:
+        if not self.polyhedron.has_rows:
             return points
         points = self._mended(points)
-        return points[self._rules.meet_rows(points)]
+        return points[self.polyhedron.meet_rows(points)]
 
     def onto_rows(self, points: Array) -> Array:
         """A feasible point near each of these points on the steps, where one is found."""
@@ -64,6 +67,7 @@ class Lattice:
             return self._branch(x, held, nodes)
         return None
 
+    @cached_property
     def everything(self) -> Array | None:
         """All the points, if they are few."""
         grid = self.chart.grid
@@ -82,11 +86,11 @@ class Lattice:
         """
         columns, values = self._steps(x)
         points = _stepped(x, columns, values)
-        if not self.has_rows:
+        if not self.polyhedron.has_rows:
             yield points
             return
         points = self._mended(points)
-        is_open = self._rules.meet_rows(points)
+        is_open = self.polyhedron.meet_rows(points)
         pairs = rng.permutation(self._exchanges(x, columns, values, np.flatnonzero(~is_open)))
         leading = np.unique(pairs[:, 0], return_index=True)[1]
         stuck = np.setdiff1d(np.flatnonzero(~is_open), pairs[:, 0])
@@ -115,7 +119,7 @@ class Lattice:
     def _exchanges(self, x: Array, columns: Indices, values: Array, blocked: Indices) -> Indices:
         """Pairs of steps that seem to meet the rows together, each with one that is `blocked` in front."""
         rows = np.vstack([self._rows, self._equalities, -self._equalities])
-        room = np.concatenate([self._rules.b, self._rules.b_eq, -self._rules.b_eq]) - rows @ x
+        room = np.concatenate([self.polyhedron.b, self.polyhedron.b_eq, -self.polyhedron.b_eq]) - rows @ x
         effects = (rows[:, columns] * (values - x[columns])).T
         room += 1e-9 * np.abs(effects).max(axis=0, initial=0.0)
         partners = (
@@ -128,7 +132,7 @@ class Lattice:
         """With the reals moved, by least squares, onto the equalities and the most violated rows."""
         if not (loose := self._loose).size:
             return points
-        points, rules, spans = points.copy(), self._rules, self.chart.lengths[loose]
+        points, rules, spans = points.copy(), self.polyhedron, self.chart.lengths[loose]
         inverse = np.linalg.pinv(self._equalities[:, loose] * spans)
         normals = self._rows[:, loose] * spans
         normals = normals - normals @ inverse @ (self._equalities[:, loose] * spans)
@@ -151,7 +155,7 @@ class Lattice:
 
     def _branch(self, x: Array, held: int | None, nodes: int) -> Array | None:
         """In counts of steps for the whole variables, and in the chart's lengths for the reals."""
-        rules, grid, whole = self._rules, self.chart.grid, self.whole
+        rules, grid, whole = self.polyhedron, self.chart.grid, self.whole
         units, origin = self.chart.lengths.copy(), x.copy()
         units[whole], origin[whole] = grid.step, grid.nearest(x[whole])
         lower, upper = (rules.lower - origin) / units, (rules.upper - origin) / units
@@ -175,18 +179,11 @@ class Lattice:
             return None
         point = np.clip(origin + found * units, rules.lower, rules.upper)
         point[whole] = grid.value(here + found[whole])
-        return self._exact(point, is_whole)
-
-    def _exact(self, x: Array, is_whole: Mask) -> Array:
-        """Branch and bound meets the rows only to its tolerance."""
-        rules = self._rules
-        if self._loose.size and not rules.contains(x):
-            bounds = np.where(is_whole, x, rules.lower), np.where(is_whole, x, rules.upper)
-            nearer = lp.nearest_point(x, A=rules.A, b=rules.b, A_eq=rules.A_eq, b_eq=rules.b_eq, bounds=bounds).x
-            x = x if nearer is None else np.where(is_whole, x, nearer)
-        if not self.contains(x):
+        if self._loose.size and not rules.contains(point):  # branch and bound meets the rows only to its tolerance
+            point = point if (nearest := rules.project(point)) is None else nearest
+        if not self.contains(point):
             raise ArithmeticError("a point with whole values misses a linear constraint by too little to tell")
-        return x
+        return point
 
 
 def _stepped(origins: Array, columns: Indices, values: Array) -> Array:

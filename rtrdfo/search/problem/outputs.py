@@ -37,7 +37,9 @@ class Point(NamedTuple):
 
     @property
     def vector(self) -> Array:
-        """All that a fit differentiates: the constraints, and then the residuals."""
+        """The outputs that a Jacobian has rows for: the values, or in a fit the constraints and the residuals."""
+        if not self.residuals.size:
+            return self.values
         return np.concatenate([self.constraints, self.residuals]) if self.values.size > 1 else self.residuals
 
     @property
@@ -51,6 +53,8 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Outputs:
+    """Counts the outputs of each kind, and finds them in a row."""
+
     inequalities: int = 0  # met when <= 0
     equalities: int = 0  # met when == 0
     residuals: int = 0  # they come last in a row, and are kept apart from the values in a `Point`
@@ -61,17 +65,12 @@ class Outputs:
         parts = [part for part in (sent.inequalities, sent.equalities, sent.residuals) if part is not None]
         return Outputs(*(part.shape[1] for part in parts)), np.concatenate([sent.fun[:, None], *parts], axis=1)
 
-    def write(self, rows: Array, is_fit: bool) -> Values:
-        """The inverse of `read`."""
-        fun, *parts, residuals = np.split(rows, np.cumsum([1, self.inequalities, self.equalities]), axis=1)
-        return Values(fun[:, 0], parts[0], parts[1], residuals if is_fit else None)
-
     def point(self, z: Array, row: Array) -> Point:
         return Point(z, row[: self.size], row[self.size :]) if self.residuals else Point(z, row)
 
     def vectors(self, rows: Array) -> Array:
         """`Point.vector` of each row."""
-        return rows[:, CONSTRAINTS]
+        return rows[:, CONSTRAINTS] if self.residuals else rows
 
     @staticmethod
     def join(objective: float, constraints: Array) -> Array:

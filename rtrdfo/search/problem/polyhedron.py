@@ -1,5 +1,6 @@
 """The bounds and linear constraints in the user's variables: a feasible start, and the equalities that they hide."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ from scipy import sparse
 
 from rtrdfo import lp
 from rtrdfo._matrices import dense, row_lengths, stack
-from rtrdfo._types import Array, Mask, Matrix
+from rtrdfo._types import Array, Mask
 from rtrdfo.search.protocol import Problem
 
 TOLERANCE = 1e-11  # of the terms that a row adds up: a start this near to feasible is taken as it is
+GATE_TOLERANCE = 1e-10  # likewise for a point that is to be evaluated: a tenth of what users are promised
 SMALL_MATRIX = 100_000  # entries; below this a dense product is quicker than a sparse one
 
 
@@ -36,50 +38,72 @@ class Polyhedron:
         self.A, self.b = stack([rows[above], -rows[below]]), np.concatenate([high[above], -low[below]])
         self.A_eq, self.b_eq = rows[self._eq_origins], low[equal]
         self.lower, self.upper = problem.lower, problem.upper
+        self.has_rows = bool(self.b.size or self.b_eq.size)
+        self._has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        self._is_discrete = problem.kinds()[0] > 0
+        self._rows, self._limits = stack([self.A, self.A_eq]), np.append(self.b, self.b_eq)
+        self._sizes, self._lengths = abs(self._rows), row_lengths(self._rows)
         self.start = np.clip(problem.x0, self.lower, self.upper)
         if not self.contains(self.start):
             self.start = self._nearest(problem.x0)
 
     def contains(self, x: Array) -> bool:
-        return bool(
-            np.all((self.lower <= x) & (x <= self.upper))
-            and np.all(self.A @ x - self.b <= _allowance(self.A, self.b, x))
-            and np.all(np.abs(self.A_eq @ x - self.b_eq) <= _allowance(self.A_eq, self.b_eq, x))
-        )
+        is_within = ((self.lower <= x) & (x <= self.upper)).all()
+        return bool(is_within and (self._violations(x[None]) <= TOLERANCE * self._terms(x[None])).all())
 
     def meet_rows(self, points: Array) -> Mask:
         """For each of many points, and with room to spare for another order of summation."""
-        over, off = self.A @ points.T - self.b[:, None], np.abs(self.A_eq @ points.T - self.b_eq[:, None])
-        sizes = (
-            abs(rows) @ np.abs(points.T) + np.abs(b)[:, None] for rows, b in ((self.A, self.b), (self.A_eq, self.b_eq))
-        )
-        return np.asarray((np.vstack([over, off]) <= TOLERANCE / 100 * np.vstack(list(sizes))).all(axis=0))
+        return np.asarray((self._violations(points) <= TOLERANCE / 100 * self._terms(points)).all(axis=0))
+
+    def enforce(self, points: Array) -> Array:
+        """The gate through which every point passes before it is evaluated. It moves those outside, in place."""
+        if self._has_bounds:
+            np.minimum(np.maximum(points, self.lower, out=points), self.upper, out=points)
+        if self.has_rows:
+            allowance = GATE_TOLERANCE * self._terms(np.abs(points) + np.abs(self.start))
+            for i in np.flatnonzero(~(self._violations(points) <= allowance).all(axis=0)):
+                points[i] = self.start if (nearest := self.project(points[i])) is None else nearest
+        return points
+
+    def project(self, x: Array) -> Array | None:
+        """The nearest feasible point with the same discrete values, if one is found."""
+        bounds = np.where(self._is_discrete, x, self.lower), np.where(self._is_discrete, x, self.upper)
+        with suppress(ArithmeticError):
+            return lp.nearest_point(x, **self.lp_arguments() | {"bounds": bounds}).x
+        return None
 
     def find_equalities(self) -> tuple[Mask, Mask]:
         """The rows of A that every feasible point meets with equality, and the variables that cannot move."""
         tight, fixed = np.zeros(len(self.b), bool), self.lower == self.upper
-        if not len(self.b) + len(self.b_eq):
+        if not self.has_rows:
             return tight, fixed
         x, size = self.start, np.abs(self.start).max()
         on_bound = ~fixed & (np.minimum(x - self.lower, self.upper - x) <= 1e-9 * size)
-        if on_bound.any() or np.any(self.b - self.A @ x <= 100 * _allowance(self.A, self.b, x)):
-            hidden = lp.hidden_equalities(**self._arguments())
+        is_active = self._violations(x[None]) >= -100 * TOLERANCE * self._terms(x[None])
+        if on_bound.any() or is_active[: len(self.b)].any():
+            hidden = lp.hidden_equalities(**self.lp_arguments())
             tight[hidden.rows] = fixed[hidden.lower] = fixed[hidden.upper] = True
         return tight, fixed
 
     def _nearest(self, x0: Array) -> Array:
-        if (x := lp.nearest_point(x0, **self._arguments()).x) is not None:
+        if (x := lp.nearest_point(x0, **self.lp_arguments()).x) is not None:
             return x
-        conflict = lp.conflict(**self._arguments())
+        conflict = lp.conflict(**self.lp_arguments())
         if conflict is None:  # empty by less than rounding, so that no smaller set can be blamed
             raise EmptyRegionError(np.union1d(self._origins, self._eq_origins).tolist(), [])
         rows = np.union1d(self._origins[conflict.rows], self._eq_origins[conflict.eq_rows])
         raise EmptyRegionError(rows.tolist(), np.union1d(conflict.lower, conflict.upper).tolist())
 
-    def _arguments(self) -> dict[str, Any]:
+    def lp_arguments(self) -> dict[str, Any]:
         return {"A": self.A, "b": self.b, "A_eq": self.A_eq, "b_eq": self.b_eq, "bounds": (self.lower, self.upper)}
 
+    def _violations(self, points: Array) -> Array:
+        """A row for each constraint, and a column for each point."""
+        violations = self._rows @ points.T - self._limits[:, None]
+        violations[len(self.b) :] = np.abs(violations[len(self.b) :])
+        return violations
 
-def _allowance(rows: Matrix, limits: Array, x: Array) -> Array:
-    floor = 1e-3 * min(1.0, np.abs(x).max()) * row_lengths(rows)
-    return TOLERANCE * (abs(rows) @ np.abs(x) + np.abs(limits) + floor)
+    def _terms(self, points: Array) -> Array:
+        """The sizes of the terms that each constraint adds up, which set the size of its rounding error."""
+        floors = 1e-3 * np.outer(self._lengths, np.minimum(1.0, np.abs(points).max(axis=1)))
+        return self._sizes @ np.abs(points.T) + np.abs(self._limits)[:, None] + floors

@@ -1,4 +1,5 @@
-"""The feasible set as the search sees it: only the variables that can move, each divided by its unit.
+"""The feasible set as the search sees it: only the variables that can move, after any logarithm, each divided
+by its unit.
 
 Those coordinates are called z throughout, and the user's x.
 """
@@ -12,10 +13,11 @@ import numpy as np
 
 from rtrdfo import lp
 from rtrdfo._matrices import rescale, row_lengths, stack
-from rtrdfo._types import Array, Matrix
+from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.search.problem.equalities import Hull
 from rtrdfo.search.problem.polyhedron import EmptyRegionError, Polyhedron
-from rtrdfo.search.problem.scales import default_units, guess_units, power_of_two
+from rtrdfo.search.problem.scales import BOX_SHARE, default_units, guess_units, power_of_two
+from rtrdfo.search.problem.transform import LogTransform
 from rtrdfo.search.protocol import Problem
 
 __all__ = ["EmptyRegionError", "Region"]
@@ -33,16 +35,23 @@ class Region:
     """
 
     def __init__(self, problem: Problem, scale: Array | None) -> None:
+        """`scale` is the length of a first step, in the user's variables."""
         self.problem = problem
-        self._polyhedron = given = Polyhedron(problem)
+        self.polyhedron = given = Polyhedron(problem)
         self.start, self.contains = given.start, given.contains
+        self.transform = LogTransform(problem, given.start)
         self._tight, fixed = given.find_equalities()
-        self.free = np.flatnonzero(~fixed)
+        self.free = np.flatnonzero(~fixed | self.transform.is_log)
+        self._held = np.flatnonzero(problem.kinds()[0])
         self.n = self.free.size
-        lower, upper = given.lower[self.free], given.upper[self.free]
+        lower, upper, start = self.transform.forward(np.array([given.lower, given.upper, given.start]))[:, self.free]
         self.default_unit = default_units(lower, upper)
-        units, self.is_boxed = guess_units(given.start[self.free], lower, upper) if self.n else (lower, fixed[:0])
-        self._adopt(units if scale is None else scale[self.free])
+        units, self.is_boxed = guess_units(start, lower, upper) if self.n else (lower, fixed[:0])
+        if scale is None:  # the start says nothing of the size of a logarithm
+            of_logs = np.minimum(BOX_SHARE * (upper - lower), np.where(np.isfinite(upper), np.inf, 1.0))
+            self._adopt(np.where(self.transform.is_log[self.free], of_logs, units))
+        else:
+            self._adopt((scale / self.transform.rates(self.start))[self.free])
 
     def rescaled(self, factors: Array) -> Region:
         """The same set with its units multiplied."""
@@ -51,9 +60,8 @@ class Region:
         return region
 
     def _adopt(self, unit: Array) -> None:
-        given = self._polyhedron
+        given = self.polyhedron
         self.unit = power_of_two(unit)
-        self._plain = self.n == given.start.size and bool((self.unit == 1).all())
         self.lower, self.upper, self.origin = (self.to_search(x) for x in (given.lower, given.upper, given.start))
         self.has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
         self.hull = Hull(self._unit_rows(stack([given.A_eq, given.A[self._tight]]))[0], self.origin)
@@ -75,17 +83,32 @@ class Region:
         return bool(np.abs(self.hull.tangent(np.cos(np.arange(self.n)))).max() > CONSTANT)
 
     def to_search(self, x: Array) -> Array:
-        return x[self.free] / self.unit
+        """Of one point, or of each row."""
+        return self.transform.forward(x)[..., self.free if self.n < self.start.size else slice(None)] / self.unit
 
     def to_user(self, z: Array) -> Array:
         """A new array."""
-        if self._plain:
-            return z.copy()
+        return self.transform.backward(self.unscaled(z))
+
+    def unscaled(self, z: Array) -> Array:
+        """All the variables, in a new array, before the logarithms are undone."""
         if self.n == self.start.size:
             return z * self.unit
         x = self.start.copy()
         x[self.free] = z * self.unit
         return x
+
+    def rates(self, z: Array) -> Array:
+        """The derivative of each free variable in its coordinate."""
+        return self.unit * self.transform.rates(self.to_user(z))[self.free]
+
+    def holds(self, points: Array) -> Mask:
+        """Whether one point, or each row, has the discrete values of this region."""
+        return np.asarray((points[..., self._held] == self.start[self._held]).all(axis=-1))
+
+    def is_blocked(self, z: Array, gradient: Array) -> Mask:
+        """The variables that a bound keeps from moving against the gradient."""
+        return ((z == self.lower) & (gradient > 0)) | ((z == self.upper) & (gradient < 0))
 
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.lower), self.upper) if self.has_bounds else z

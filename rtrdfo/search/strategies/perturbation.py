@@ -1,75 +1,77 @@
-"""What follows a descent: another from near the best point, for as long as that keeps paying."""
+"""Iterated local search, as in Lourenço, Martin and Stützle, *Iterated local search*, for continuous variables."""
 
 from functools import partial
 
-from rtrdfo._types import Array
-from rtrdfo.search.local.state import State
-from rtrdfo.search.local.termination.diagnosis import SAME_PLACE, revise
-from rtrdfo.search.problem.outputs import Point
-from rtrdfo.search.problem.region import Region
-from rtrdfo.search.protocol import Reason, Search, Stop
+import numpy as np
 
-FARTHER, NEARER = 2.0, 0.8  # the kick changes so after coming back to the same minimum, and after a worse one
+from rtrdfo.search.archive.archive import Archive
+from rtrdfo.search.archive.samples import Evaluation
+from rtrdfo.search.local.loop import Descent
+from rtrdfo.search.local.state import spare_point
+from rtrdfo.search.local.termination.diagnosis import SAME_PLACE
+from rtrdfo.search.local.trust_region import FIRST
+from rtrdfo.search.problem.region import Region
+from rtrdfo.search.protocol import Options, Search
+from rtrdfo.search.strategies.strategy import Minimum, Strategy, begin_descent
+
+# The factors on the perturbation after a restart has come back to the same minimum, and after it has found a worse one.
+PERTURBATION_GROWTH = 2.0
+PERTURBATION_SHRINKAGE = 0.8
 # While no feasible point is known, every other restart begins on the far side of the start from the best end, at this
 # share of its distance: the first descent may have gone down the wrong side of a ridge.
-MIRROR = 0.5
-TIE = 1e-3  # of the margin between minima: what the rounding and the tolerances of two descents can make of one value
-PATIENCE = 8  # restarts in a row that may end in other, worse minima
-RETURN_COST = 3  # one that comes back to the same minimum counts as this many
-CHEAP = 30  # dimensions beyond which one such return is enough, if no other minimum has been seen
+REFLECTION_SHARE = 0.5
+MAX_CHEAP_DIMENSION = 30  # beyond it one return is enough, if no other minimum has been seen
 
 
-class Restarts:
-    def __init__(self, state: State) -> None:
-        self._state = state
-        self.verdict = self._own = Stop(Reason.STALLED)  # of the whole search, and of its best descent
-        self._misses = 0
-        self._infeasible_ends = 0  # descents that ended with no feasible point known
-        self._wins = 0  # restarts in a row that found a better minimum
-        self._kick = 1.0  # how far each variable is moved, in units
-        self._many = False  # the function has shown more than one minimum
+class PerturbationStrategy(Strategy):
+    """Descends from the start, and then from random perturbations of the best minimum."""
 
-    def go_on(self, stop: Stop) -> Search[bool]:
-        """Take the end of a descent, and move the centre to the start of the next one, if there is to be one."""
-        state = self._state
-        best = self._keep_better(stop)
-        oracle, region = state.oracle, state.region
-        self._infeasible_ends += not oracle.best
-        self.verdict = revise(state, self._own, best, self._wins)
-        oracle.settle(best.fun - state.margin(best) if self.verdict.reason is Reason.CONVERGED else None)
-        state.link.is_twin = partial(_is_twin, region, best, TIE * state.margin(best)) if state.link.converged else None
-        if not state.options.restarts or self.verdict.reason is Reason.UNBOUNDED or state.noise.is_random:
-            return False
-        while self._misses < PATIENCE and oracle.remaining > 2 * region.dimension + 5:
-            kick = self._kick * region.hull.tangent(state.rng.standard_normal(region.n))
-            if not oracle.best and self._infeasible_ends % 2:
-                kick = kick / 3 + (1 + MIRROR) * (region.origin - best.z)
-            (point,) = yield from oracle.step(best.z, [kick])
+    max_failed_restarts = 8
+
+    def __init__(self, region: Region, archive: Archive, options: Options, rng: np.random.Generator) -> None:
+        super().__init__(archive, options, rng)
+        self.return_cost = 3 if region.dimension <= MAX_CHEAP_DIMENSION else self.max_failed_restarts
+        self._region = region
+        self._size = 1.0  # by which each variable is perturbed, in units
+        self._reflects = False
+
+    def start(self) -> Search[bool]:
+        if (descent := (yield from self._first_descent())) is not None:
+            self._descent = descent
+        return descent is not None
+
+    def _first_descent(self) -> Search[Descent | None]:
+        region = self._region
+        self.archive.publish(spare=partial(spare_point, region, region.origin, FIRST) if region.dimension else None)
+        return begin_descent(self.archive, region, self.options, self.rng)
+
+    def minimize(self) -> Search[Minimum]:
+        descent, state = self._descent, self._descent.state
+        while not descent.stop:
+            yield from descent.iterate()
+        region, centre = state.region, state.centre
+        basin = np.full(region.start.size, np.inf)
+        basin[region.free] = SAME_PLACE * region.rates(centre.z)
+        point = Evaluation(region.to_user(centre.z), centre.values)
+        return Minimum(descent.stop, point, state.margin(centre), basin, is_final=not region.dimension)
+
+    def restart(self, lead: float) -> Search[bool]:
+        state = self._descent.state
+        region, best = state.region, state.rival if state.rival and lead <= 0 else state.centre
+        if state.rival and lead:  # the function has more than one minimum, so a return says less
+            self.return_cost = 2
+        self._size *= 1.0 if lead > 0 else PERTURBATION_SHRINKAGE if lead < 0 else PERTURBATION_GROWTH
+        self._reflects = not (state.evaluator.best or self._reflects)
+        for _ in range(self.max_failed_restarts):
+            if state.evaluator.remaining <= 2 * region.dimension + 5:
+                break
+            step = self._size * region.hull.tangent(self.rng.standard_normal(region.n))
+            if self._reflects:
+                step = step / 3 + (1 + REFLECTION_SHARE) * (region.origin - best.z)
+            (point,) = yield from state.evaluator.step(best.z, [step])
             if not point.failed:
                 state.restart(point, best)
+                self._descent = Descent(state)
                 return True
-            self._misses, self._kick = self._misses + 1, self._kick / FARTHER
-        self.verdict = self.verdict._replace(wants_budget=self._misses < PATIENCE)
+            self._size /= PERTURBATION_GROWTH
         return False
-
-    def _keep_better(self, stop: Stop) -> Point:
-        state, rival = self._state, self._state.rival
-        lead = 1.0 if rival is None else state.lead(state.centre, rival)
-        if rival is None or lead > 0:
-            self._many, self._wins = rival is not None, self._wins + (rival is not None)
-            self._own, self._misses = stop, 0
-            return state.centre
-        self._wins = 0
-        if lead == 0:
-            self._kick *= FARTHER
-            self._misses += (
-                RETURN_COST - 1 if self._many else RETURN_COST if state.region.dimension <= CHEAP else PATIENCE
-            )
-        else:
-            self._many, self._misses = True, self._misses + 1
-            self._kick *= NEARER
-        return rival
-
-
-def _is_twin(region: Region, best: Point, tie: float, x: Array, fun: float) -> bool:
-    return fun > best.fun - tie and abs(region.to_search(x) - best.z).max() > SAME_PLACE

@@ -8,16 +8,16 @@ import numpy as np
 import pytest
 
 from rtrdfo import Status, minimize
-from rtrdfo.search.protocol import Reason, Stop
+from rtrdfo.search.protocol import Progress, Reason, Stop
 from tests.run.support import Spy, assert_same, batch_of, sphere
 
 
 def scripted(*batches, stop=None, **written):
-    """A search in one variable that proposes the start, writes to the link, and proposes `batches`."""
+    """A search in one variable that proposes the start, reports that progress, and proposes `batches`."""
 
-    def search(region, options, link, rng):
+    def search(region, driver, rng):
         yield batch_of([region.start])
-        vars(link).update(written)
+        driver.progress = Progress(**written)
         for batch in batches:
             yield batch_of([[x] for x in batch])
         return stop
@@ -49,7 +49,7 @@ def test_every_reason_has_a_status():
 
 @pytest.mark.parametrize(("converged", "last", "success"), [(True, 5, True), (False, 5, False), (True, 1, False)])
 def test_budget_is_a_success_only_if_the_best_point_has_converged(use_search, converged, last, success):
-    use_search(scripted([last, 7], converged=converged))
+    use_search(scripted([last, 7], floor=0.0 if converged else None))
     assert minimize(sphere, 0, maxfev=2).success is success
 
 
@@ -69,7 +69,7 @@ def test_under_noise_only_the_estimate_reaches_a_target(use_search, target, succ
 
 
 def test_search_is_quiet_about_overflow_but_the_objective_is_not(use_search):
-    def search(region, options, link, rng):
+    def search(region, driver, rng):
         yield batch_of([region.start])._replace(point=lambda _: region.start + np.exp(-np.exp(1e3)))
         np.exp(1e3)
         yield batch_of([[1e3]])

@@ -13,7 +13,7 @@ INF = np.inf
 
 
 def test_all_forms_become_residuals(use_search):
-    def search(region, options, link, rng):
+    def search(region, driver, rng):
         sent.append((yield batch_of([region.start])))
         return Stop(Reason.CONVERGED)
 

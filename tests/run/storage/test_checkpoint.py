@@ -9,6 +9,7 @@ import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, OptimizeWarning
 from rtrdfo import CheckpointError, Optimizer, Status, minimize, read_history
 from rtrdfo.run.storage.store import Store
 from tests.run.storage import crashing
-from tests.run.support import Spy, assert_same, finish, random_search, rosenbrock, sphere
+from tests.run.support import ScriptedDriver, Spy, assert_same, finish, random_search, rosenbrock, sphere
 
 X0 = np.linspace(-1, 0.5, 5)
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -169,7 +170,7 @@ class TestDeparture:
     def test_other_search_goes_on_from_the_best_and_drops_nothing(self, path, monkeypatch, n):
         x0 = np.full(n, -3.0)
         with monkeypatch.context() as patch:
-            patch.setattr("rtrdfo.run.engine.stepper.search", random_search)
+            patch.setattr("rtrdfo.run.engine.stepper.Driver", partial(ScriptedDriver, random_search))
             optimizer = Optimizer(x0, checkpoint=path, seed=0, maxfev=15)
             optimizer.tell(np.full(n, 0.9), sphere(np.full(n, 0.9)))
             earlier = finish(optimizer, sphere)

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, OptimizeWarning, nnls
 
 from rtrdfo import Status, lp, minimize
+from rtrdfo.membership.internal import Fingerprint
 from rtrdfo.search.local.derivatives import stationarity
 
 
@@ -151,13 +152,11 @@ def test_membership_in_the_cone_ends_the_descent(n, monkeypatch):
     assert "cone" in result.message
     assert result.x == pytest.approx(0, abs=1e-9)
     monkeypatch.setattr(stationarity, "in_cone", lambda *_, **__: False)
-    assert run().nfev > result.nfev
+    assert run().nit > result.nit
 
 
 def test_membership_spares_repeated_evaluations(record, spy):
-    from rtrdfo.membership import PointIndex
-
-    numbers, fun = spy(PointIndex, "add"), record(lambda x: -x @ [1, 2])
+    numbers, fun = spy(Fingerprint, "__call__"), record(lambda x: -x @ [1, 2])
     minimize(fun, [0.2, 0.2], bounds=[(0, 1)] * 2, constraints=LinearConstraint([1, 1], ub=1), seed=0)
     assert len(numbers) > len(set(numbers))
     assert len(np.unique(fun.points, axis=0)) == len(fun.points)

@@ -1,20 +1,34 @@
-"""Slopes and curvatures from probes that never leave the region."""
+"""Finite differences of any outputs, from probes that never leave the region."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from enum import Enum, auto
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rtrdfo._types import Array, Indices, Mask
-from rtrdfo.search.local.evaluator import Oracle
-from rtrdfo.search.local.state import State
+from rtrdfo.search.local.state import EPS, State
 from rtrdfo.search.problem.outputs import OBJECTIVE, Point
+from rtrdfo.search.problem.region import Region
 from rtrdfo.search.protocol import Search
 
 Place = Callable[[int, float], Array]  # the point at an offset along a direction, in the user's variables
 SHORTER = np.array([1.0, 0.9, 0.8, 0.7])  # the widths of a probe and of its stand-ins
+ROUNDING = 4 * EPS  # of a position, in units. A width at its root balances it against the curvature
+WIDEST = 1.0  # units
+RISE = 30.0  # central differences go where the curvature alone would raise the value by this many errors
+MAX_BATCH_NUMBERS = 2_000_000  # of the outputs in one batch, which the run holds too
+
+
+class Scheme(Enum):
+    """Says on which side a variable is probed, where both have room."""
+
+    FORWARD = auto()
+    BACKWARD = auto()
+    CENTRAL = auto()
 
 
 class Differences(NamedTuple):
@@ -44,22 +58,46 @@ class Differences(NamedTuple):
         return self.slopes[:, OBJECTIVE]
 
 
-def probe_axes(
-    state: State, base: Point, axes: Indices, widths: Array, two_sided: bool, curvatures: Array | float = 0.0
-) -> Search[Differences]:
-    """Probe single variables of a box. One-sided slopes are corrected for the expected `curvatures`."""
-    region, z = state.region, base.z
-    x, columns = region.to_user(z), region.free[axes].tolist()
+def probe_widths(state: State, curvature: Array | float, scheme: Scheme) -> Array:
+    """For each variable, a width at which the error of the values does no more harm than the curvature."""
+    rounding, is_central = ROUNDING * np.maximum(np.abs(state.centre.z), 1.0), scheme is Scheme.CENTRAL
+    needed = np.sqrt((2 * RISE if is_central else 4) * state.error / curvature)
+    least = np.maximum(np.cbrt(rounding) / 3 if is_central else np.sqrt(rounding), 4 * rounding)
+    return np.maximum(np.minimum(needed, WIDEST), least)
+
+
+def probe_variables(
+    state: State,
+    axes: Indices,
+    widths: Array,
+    scheme: Scheme,
+    curvatures: Array | float = 0.0,
+    base: Point | None = None,
+    of_vector: bool = False,
+) -> Search[tuple[Differences, Point]]:
+    """Differences along the part of each axis that the equalities allow, and where they were taken: near `base`.
+
+    They are of the values, or else of the whole `Point.vector`. One-sided ones allow for the expected `curvatures`.
+    """
+    region, base = state.region, base or state.centre
+    if not region.hull.count:
+        widths = (base.z[axes] + widths) - base.z[axes]  # a width that rounding does not change
+    if not region.is_box:
+        base = yield from make_room(state, base, float(widths.max()))
+        direction = axis_directions(region, axes)
+        return (yield from probe_lines(state, base, direction, widths, scheme, curvatures, of_vector)), base
+    z = base.z
+    x, columns = region.unscaled(z), region.free[axes].tolist()
     starts, lows, highs, units = (v[axes].tolist() for v in (z, region.lower, region.upper, region.unit))
 
     def place(i: int, offset: float) -> Array:
         point, end = x.copy(), starts[i] + offset
         point[columns[i]] = units[i] * (lows[i] if end < lows[i] else highs[i] if end > highs[i] else end)
-        return point
+        return region.transform.backward(point)
 
-    widths = (z[axes] + widths) - z[axes]  # a width that rounding does not change
     rooms = region.upper[axes] - z[axes], z[axes] - region.lower[axes]
-    return (yield from _differences(state.oracle, base, place, rooms, widths, two_sided, curvatures))
+    quotients = partial(_quotients, state, base, place, of_vector)
+    return (yield from _differences(quotients, rooms, widths, scheme, curvatures)), base
 
 
 def probe_lines(
@@ -67,8 +105,9 @@ def probe_lines(
     base: Point,
     direction: Callable[[int], Array],
     widths: Array,
-    two_sided: bool,
+    scheme: Scheme,
     curvatures: Array | float = 0.0,
+    of_vector: bool = False,
 ) -> Search[Differences]:
     """Probe along directions of length at most 1 that lie along the hull. They are built only when needed."""
     region, z = state.region, base.z
@@ -80,7 +119,17 @@ def probe_lines(
         rooms = widths, widths
     else:
         rooms = tuple(np.array([region.room(z, direction(i)) for i in range(widths.size)]).T)
-    return (yield from _differences(state.oracle, base, place, rooms, widths, two_sided, curvatures))
+    quotients = partial(_quotients, state, base, place, of_vector)
+    return (yield from _differences(quotients, rooms, widths, scheme, curvatures))
+
+
+def axis_directions(region: Region, axes: Indices) -> Callable[[int], Array]:
+    def direction(i: int) -> Array:
+        axis = np.zeros(region.n)
+        axis[axes[i]] = 1.0
+        return region.hull.tangent(axis)
+
+    return direction
 
 
 def make_room(state: State, point: Point, width: float) -> Search[Point]:
@@ -88,60 +137,86 @@ def make_room(state: State, point: Point, width: float) -> Search[Point]:
     if state.region.clearance(point.z) >= width:
         return point
     state.fullness = state.interior.ball_near(point.z)[1]
-    (base,) = yield from state.oracle.step(point.z, [state.interior.shift(point.z, width)])
+    (base,) = yield from state.evaluator.step(point.z, [state.interior.shift(point.z, width)])
     return point if base.failed else base
 
 
+def batch_size(state: State) -> int:
+    return max(MAX_BATCH_NUMBERS // state.centre.vector.size, state.width)
+
+
+def measure_changes(
+    state: State, base: Point, count: int, build: Callable[[int], Array], of_vector: bool, stand_ins: int = 0
+) -> Search[tuple[Array, Indices]]:
+    """The change of the outputs from the base at each point, and the turn of the stand-in that gave it."""
+    origin, most = base.vector if of_vector else base.values, batch_size(state)
+    changes, turns = np.empty((count, origin.size)), np.empty(count, np.intp)
+
+    def build_part(first: int, size: int, i: int) -> Array:
+        return build(first + i % size + i // size * count)
+
+    for first in range(0, count, most):
+        size = min(most, count - first)
+        part = build if size == count else partial(build_part, first, size)
+        rows, _, turns[first : first + size] = yield from state.evaluator.probe(size, part, stand_ins)
+        changes[first : first + size] = (state.outputs.vectors(rows) if of_vector else rows[:, : origin.size]) - origin
+    return changes, turns
+
+
 def _differences(
-    oracle: Oracle,
-    base: Point,
-    place: Place,
+    quotients: Callable[[Array, int], Search[tuple[Array, Array]]],
     rooms: tuple[Array, ...],
     widths: Array,
-    two_sided: bool,
+    scheme: Scheme,
     curvatures: Array | float,
 ) -> Search[Differences]:
-    ahead, behind = rooms
+    """A probe goes to the side that has room. Where it fails, the other side or half the width takes its place."""
+    side = -1.0 if scheme is Scheme.BACKWARD else 1.0
+    ahead, behind = rooms[:: int(side)]
     forward = (ahead >= widths) | (ahead >= behind)
-    sign, more, less = np.where(forward, 1.0, -1.0), np.where(forward, ahead, behind), np.where(forward, behind, ahead)
+    sign, more, less = (
+        np.where(forward, side, -side),
+        np.where(forward, ahead, behind),
+        np.where(forward, behind, ahead),
+    )
     first = sign * np.minimum(widths, more)
     mirrored = less >= np.abs(first) / 3
-    if two_sided:
+    if scheme is Scheme.CENTRAL:
         first = np.where(mirrored, sign * np.minimum(np.abs(first), less), first)
-        second = np.where(mirrored, -first, first / 2)
-        both = np.concatenate([first, second])
-        rises, both = yield from _rises(oracle, base, place, both * SHORTER[:, None], first.size)
-        first, second = np.split(both, 2)
-        near, far = rises[: first.size] / first[:, None], rises[first.size :] / second[:, None]
+        both = np.concatenate([first, np.where(mirrored, -first, first / 2)])
+        found, both = yield from quotients(both * SHORTER[:, None], first.size)
+        (near, far), (first, second) = np.split(found, 2), np.split(both, 2)
         bends = 2 * (near - far) / (first - second)[:, None]
-        slopes = near - bends * first[:, None] / 2
     else:
         choices = first * SHORTER[:, None]
         choices[1] = np.where(less >= np.abs(first), -first, choices[1])
-        rises, first = yield from _rises(oracle, base, place, choices, first.size)
-        near = slopes = rises / first[:, None]
-        bends, second, far = np.full(near.shape, np.nan), first, near
-    offsets = first
-    if (failed := np.isnan(near[:, OBJECTIVE])).any():
-        if not two_sided:
+        near, first = yield from quotients(choices, first.size)
+        bends = np.broadcast_to(np.nan, near.shape)
+    if (failed := np.isnan(near[:, 0])).any():
+        if scheme is not Scheme.CENTRAL:
             second = np.where(failed, np.where(mirrored, -sign * np.minimum(widths, less), first / 2), 0.0)
-            far = (yield from _rises(oracle, base, place, second[None], first.size))[0] / second[:, None]
-        near, offsets = np.where(failed[:, None], far, near), np.where(failed, second, first)
-    lone = np.isnan(bends[:, OBJECTIVE])
-    slopes[lone] = near[lone]
-    slopes[:, OBJECTIVE] -= np.where(lone, curvatures * offsets / 2, 0.0)
-    return Differences(slopes, bends, np.abs(offsets), mirrored & ~lone)
+            far, _ = yield from quotients(second[None], first.size)
+        near[failed], first = far[failed], np.where(failed, second, first)
+    is_paired = ~np.isnan(bends[:, 0])
+    near[is_paired] -= bends[is_paired] * first[is_paired, None] / 2
+    near[:, OBJECTIVE] -= np.where(is_paired, 0.0, curvatures * first / 2)
+    return Differences(near, bends, np.abs(first), mirrored & is_paired)
 
 
-def _rises(oracle: Oracle, base: Point, place: Place, choices: Array, count: int) -> Search[tuple[Array, Array]]:
-    """The change of the values at each offset, and the offsets. Offset i is along direction i % count.
+def _quotients(
+    state: State, base: Point, place: Place, of_vector: bool, choices: Array, count: int
+) -> Search[tuple[Array, Array]]:
+    """The difference quotients at each offset, and the offsets. Offset i is along direction i % count.
 
     They are the first row of `choices`, in which zeros are left out. Further rows stand in for a probe that is late.
     """
     offsets, chosen = choices[0].copy(), np.flatnonzero(choices[0])
-    lines, lengths = (chosen % count).tolist(), choices[:, chosen].ravel().tolist()
-    rises, size = np.full((offsets.size, base.values.size), np.nan), chosen.size
-    if size:
-        values = yield from oracle.sample(size, lambda i: place(lines[i % size], lengths[i]), None, len(choices) - 1)
-        rises[chosen], offsets[chosen] = values - base.values, choices[oracle.turns, chosen]
-    return rises, offsets
+    lines, lengths, size = (chosen % count).tolist(), choices[:, chosen].ravel().tolist(), chosen.size
+    changes, turns = yield from measure_changes(
+        state, base, size, lambda i: place(lines[i % size], lengths[i]), of_vector, len(choices) - 1
+    )
+    offsets[chosen] = choices[turns, chosen]
+    changes /= offsets[chosen, None]
+    if size < offsets.size:
+        changes = np.insert(changes, np.searchsorted(chosen, np.flatnonzero(offsets == 0)), np.nan, axis=0)
+    return changes, offsets

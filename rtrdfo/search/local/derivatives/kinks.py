@@ -4,7 +4,7 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.search.local.state import State, norm
-from rtrdfo.search.local.surrogate import Outcome, Proposal, Surrogate
+from rtrdfo.search.local.surrogate import GaussNewtonSurrogate, KrigingSurrogate, Outcome, Proposal, Surrogate
 from rtrdfo.search.local.trust_region import POOR
 from rtrdfo.search.protocol import Search
 
@@ -23,8 +23,8 @@ class KinkWatch:
     def watch(self, state: State, surrogate: Surrogate, proposal: Proposal, outcome: Outcome) -> Search[bool]:
         """Whether a kink lies across a poor step."""
         if (
-            surrogate.fit
-            or (surrogate.outputs and state.radius > HELD_UP)
+            isinstance(surrogate, GaussNewtonSurrogate)
+            or (isinstance(surrogate, KrigingSurrogate) and state.radius > HELD_UP)
             or outcome.ratio > POOR
             or outcome.failure is not None
             or not norm(proposal.step) > state.resolution
@@ -41,11 +41,11 @@ def _has_kink(state: State, step: Array) -> Search[bool]:
     """Closes in on the largest second difference along a line through the centre."""
     z, (ahead, behind) = state.centre.z, state.region.room(state.centre.z, step)
     ts = np.linspace(-min(behind, 0.37), min(ahead, 1.0), 3)  # lopsided, so that no probe falls on a kink at the centre
-    values = np.array([point.values for point in (yield from state.oracle.step(z, ts[:, None] * step))])
+    values = np.array([point.values for point in (yield from state.evaluator.step(z, ts[:, None] * step))])
     jumps = []
     for _ in range(HALVINGS):
         middles = (ts[1:] + ts[:-1]) / 2
-        points = yield from state.oracle.step(z, middles[:, None] * step)
+        points = yield from state.evaluator.step(z, middles[:, None] * step)
         ts, values = (
             np.insert(ts, [1, 2], middles),
             np.insert(values, [1, 2], [point.values for point in points], axis=0),

@@ -7,8 +7,13 @@ or on the unit of a variable or of an output.
 import numpy as np
 
 from rtrdfo._types import Array, Indices, Mask
-from rtrdfo.search.local.derivatives.differences import Differences, probe_lines
-from rtrdfo.search.local.derivatives.gradient import axis_directions, probe_variables
+from rtrdfo.search.local.derivatives.differences import (
+    Differences,
+    Scheme,
+    axis_directions,
+    probe_lines,
+    probe_variables,
+)
 from rtrdfo.search.local.state import EPS, State
 from rtrdfo.search.problem.outputs import OBJECTIVE
 from rtrdfo.search.protocol import Search
@@ -63,7 +68,7 @@ class Lengths:
         """Starts from what `take` has been given."""
         todo = axes[self._tried[axes] == 0]
         for _ in range(ROUNDS):
-            if self._state.oracle.remaining < 2 * todo.size:
+            if self._state.evaluator.remaining < 2 * todo.size:
                 return
             yield from self.probe(todo)
             tried, short, long = self._tried[axes], self._short[axes], self._long[axes]
@@ -149,11 +154,11 @@ class Lengths:
 def _pairs(state: State, axes: Indices, lengths: Array) -> Search[Differences]:
     """From the centre itself, since a point made for room may lie very far off while the units are wrong."""
     if state.region.is_box:
-        return (yield from probe_variables(state, axes, lengths, True))[0]
-    found = yield from probe_lines(state, state.centre, axis_directions(state.region, axes), lengths, True)
+        return (yield from probe_variables(state, axes, lengths, Scheme.CENTRAL))[0]
+    found = yield from probe_lines(state, state.centre, axis_directions(state.region, axes), lengths, Scheme.CENTRAL)
     is_blocked: Mask = found.offsets < 1e-6 * lengths
     if is_blocked.any():
-        beside, _ = yield from probe_variables(state, axes[is_blocked], lengths[is_blocked], True)
+        beside, _ = yield from probe_variables(state, axes[is_blocked], lengths[is_blocked], Scheme.CENTRAL)
         # A cone looks the same at every length, and so would the balance of slope and bend at a point within it.
         found.put(
             is_blocked,

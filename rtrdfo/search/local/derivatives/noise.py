@@ -1,15 +1,19 @@
 """The error in the values: random noise, rounding, or ripples too fine to follow."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
 from rtrdfo._types import Array
+from rtrdfo.search.local.derivatives.differences import batch_size
 from rtrdfo.search.local.state import EPS, State, norm
 from rtrdfo.search.problem.outputs import OBJECTIVE, Point
 from rtrdfo.search.protocol import Search
 
 CLEAN = 1e3 * EPS  # an error under this share of the value is what any sum in double precision has
+MIN_RANDOM_NOISE = 1e-10  # of the values; a smaller error is taken for rounding, and no point is repeated for it
 SPACINGS = (1e-7, 1e-5, 1e-3, 1e-2, 1e-1)  # rounded values stay equal until the spacing is wide enough
 # Uneven, since a line through evenly spaced points can meet the steps of a rounded function in step.
 STATIONS = np.array([0.0, 1.0, 2.3, 3.1, 4.6, 5.2, 6.7, 7.5])
@@ -20,74 +24,127 @@ CLOSING, MOST_CLOSING = 0.02, 25  # of the budget, and in all
 REPEATS = 4  # the fewest whose variance is within a factor of three more often than not
 
 
+class Texture(Enum):
+    """Says what the outputs look like along a line, at one spacing."""
+
+    STEPPED = auto()  # they are rounded, and stay equal until the spacing is wider
+    SMOOTH = auto()
+    ROUGH = auto()
+
+
+class Repeats(NamedTuple):
+    """Sums up the evaluations of one point that did not fail."""
+
+    variances: Array  # of each entry of `Point.vector`
+    size: int
+
+
 def measure_noise(state: State) -> Search[None]:
-    """Record what a low polynomial cannot explain along a short line, and whether it differs between repeats."""
+    """Record the error of the values, and whether it differs between repeats."""
     centre, noise = state.centre, state.noise
     direction = line_direction(state)
     size = max(abs(centre.fun), state.drop)
     visible = [each for each in SPACINGS[:-1] if each * size >= noise.digits[OBJECTIVE]]
-    levels, spacing = yield from _measure_along(state, centre, direction, [*visible, SPACINGS[-1]])
+    spacings = [*visible, SPACINGS[-1]]
+    levels, spacing = yield from _errors_of_values(state, centre, direction, spacings)
     noise.record(levels)
-    if (noise.level or (state.options.noisy and state.outputs.constraints)) and not noise.is_random:
-        for _ in range(REPEATS):
-            if not (again := (yield from state.oracle.evaluate([centre.z], again=True))[0]).failed:
-                noise.record(noise.levels, bool((again.values != centre.values).any()))
-                break
-    if noise.is_random and not noise.levels.any() and (values := (yield from resample(state))) is not None:
-        noise.record(values.std(axis=0, ddof=1))  # the objective is exact, and a constraint is not
-    if noise.level and not noise.is_random:
+    if noise.level and not (noise.is_random or state.options.noisy):
         # A kink, or a variable whose unit is far too long, is rough only near the centre. Error is so everywhere.
-        (aside,) = yield from state.oracle.step(centre.z, [min(ASIDE * spacing, 1.0) * direction])
+        (aside,) = yield from state.evaluator.step(centre.z, [min(ASIDE * spacing, 1.0) * direction])
         if not aside.failed:
-            spacings = [each for each in SPACINGS if each >= spacing]
-            noise.record(np.minimum(levels, RATIO * (yield from _measure_along(state, aside, direction, spacings))[0]))
+            elsewhere, _ = yield from _errors_of_values(state, aside, direction, spacings[spacings.index(spacing) :])
+            noise.record(np.minimum(levels, RATIO * elsewhere))
+    may_be_random = noise.level > MIN_RANDOM_NOISE * size and spacing == spacings[0]
+    if not noise.is_random and (yield from is_random(state, may_be_random)):
+        noise.record(levels, is_random=True)
+    if noise.is_random and not noise.levels.any() and (repeats := (yield from resample(state))):
+        noise.record(state.objective.errors(centre, np.sqrt(repeats.variances)))  # only a constraint is noisy
     if noise.is_random:
-        state.link.noise = float(noise.levels[OBJECTIVE] or noise.levels.max())
+        state.archive.publish(noise=float(noise.levels[OBJECTIVE] or noise.levels.max()))
 
 
-def resample(state: State, count: int = REPEATS) -> Search[Array | None]:
-    """Give the centre the mean of fresh values, which do not share the luck that made it the centre.
+def is_random(state: State, is_suspected: bool) -> Search[bool]:
+    """Whether repeats differ. Unless the user has said that they may, a point is repeated at most once in a run.
 
-    Returns those values, or None if fewer than two succeeded.
+    Values that were equal at a narrower spacing are rounded, and no reason for suspicion.
     """
-    points = yield from state.oracle.evaluate([state.centre.z] * count, again=True)
-    values = np.array([point.values for point in points if not point.failed])
-    if len(values) < 2:
+    archive, centre = state.archive, state.centre
+    is_due = archive.is_repeatable is not False if state.options.noisy else is_suspected and archive.is_repeatable is None
+    for _ in range(REPEATS if is_due else 0):
+        for again in (yield from state.evaluator.repeat(centre.z, 1)):
+            archive.is_repeatable = np.array_equal(again.vector, centre.vector)
+            return not archive.is_repeatable
+    return archive.is_repeatable is False
+
+
+def resample(state: State, count: int = REPEATS) -> Search[Repeats | None]:
+    """Give the centre the mean of fresh outputs, which do not share the luck that made it the centre.
+
+    Returns None if fewer than two evaluations succeeded.
+    """
+    centre, size = state.centre, 0
+    total, squares = np.zeros((2, centre.vector.size))
+    for first in range(0, count, most := batch_size(state)):
+        for point in (yield from state.evaluator.repeat(centre.z, min(most, count - first))):
+            change = point.vector - centre.vector
+            total, squares, size = total + change, squares + change**2, size + 1
+    if size < 2:
         return None
-    state.revalue(values.mean(axis=0))
-    return values
+    state.revalue(*state.objective.point(centre.z, centre.vector + total / size)[1:])
+    return Repeats(np.maximum(squares - total**2 / size, 0.0) / (size - 1), size)
 
 
 def refresh(state: State) -> Search[None]:
     """Update the centre's values, the noise and the run's answer from repeats."""
-    if (values := (yield from resample(state))) is not None:
-        state.noise.blend(values.var(axis=0, ddof=1))
-        state.allow_for(state.noise.levels / np.sqrt(len(values)))
+    if repeats := (yield from resample(state)):
+        state.noise.blend(repeats.variances)
+        state.allow_for(state.noise.levels / np.sqrt(repeats.size))
         state.publish(state.centre.fun)
 
 
 def closing_repeats(state: State) -> int:
     """How often the answer is evaluated at the end, to give each output a mean and its error."""
-    return min(int(CLOSING * state.link.maxfev), MOST_CLOSING) if state.noise.is_random and state.options.noisy else 0
+    return (
+        min(int(CLOSING * state.archive.budget.maxfev), MOST_CLOSING)
+        if state.noise.is_random and state.options.noisy
+        else 0
+    )
 
 
-def _measure_along(
-    state: State, centre: Point, direction: Array, spacings: Sequence[float]
+def walk_line(
+    state: State,
+    origin: Point,
+    direction: Array,
+    spacings: Sequence[float],
+    judge: Callable[[list[Point], float], Texture],
+) -> Search[tuple[Texture, list[Point], float]]:
+    """Widens the stations until the outputs are not stepped. Returns what they then show, the points and the spacing."""
+    for spacing in spacings:
+        points = [origin]
+        for stations in (STATIONS[1:GLANCE], STATIONS[GLANCE:]):
+            points += yield from state.evaluator.step(origin.z, np.outer(spacing * stations, direction))
+            if (texture := judge(points, spacing)) is not Texture.ROUGH:
+                break
+        if texture is not Texture.STEPPED:
+            break
+    return texture, points, spacing
+
+
+def _errors_of_values(
+    state: State, origin: Point, direction: Array, spacings: Sequence[float]
 ) -> Search[tuple[Array, float]]:
     """The level of each output, and the spacing that showed it. All count as clean if the objective is."""
-    for spacing in spacings:
-        values = centre.values[None]
-        for stations in (STATIONS[1:GLANCE], STATIONS[GLANCE:]):
-            points = yield from state.oracle.step(centre.z, np.outer(spacing * stations, direction))
-            values = np.concatenate([values, [point.values for point in points]])
-            fun = values[:, OBJECTIVE]
-            if 2 * np.unique(fun).size <= fun.size:
-                break
-            if not misfits(fun[:, None])[0] > CLEAN * max(abs(centre.fun), 1e3 * np.ptp(fun)):
-                return np.zeros(centre.values.size), spacing
-        else:
-            return misfits(values), spacing
-    return np.zeros(centre.values.size), spacing
+    texture, points, spacing = yield from walk_line(state, origin, direction, spacings, _judge_objective)
+    values = np.array([point.values for point in points])
+    return misfits(values) if texture is Texture.ROUGH else np.zeros(origin.values.size), spacing
+
+
+def _judge_objective(points: list[Point], _: float) -> Texture:
+    fun = np.array([point.fun for point in points])
+    if 2 * np.unique(fun).size <= fun.size:
+        return Texture.STEPPED
+    is_rough = misfits(fun[:, None])[0] > CLEAN * max(abs(fun[0]), 1e3 * np.ptp(fun))
+    return Texture.ROUGH if is_rough else Texture.SMOOTH
 
 
 def line_direction(state: State) -> Array:

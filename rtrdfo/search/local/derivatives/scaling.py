@@ -58,8 +58,7 @@ def check_units(
         yield from measure_noise(state)
     tried, everyone = suspects if is_final else rng.permutation(suspects)[:SAMPLE], np.arange(region.n)
     witnesses = rng.permutation(np.setdiff1d(everyone, suspects))[:SAMPLE]
-    is_flat = state.oracle.least == state.oracle.greatest
-    lengths = Lengths(state, goes_far=is_final or is_flat or _is_coarse(state))
+    lengths = Lengths(state, goes_far=is_final or not state.archive.has_varied or _is_coarse(state))
     if pairs is None:
         yield from lengths.probe(witnesses)
     else:
@@ -70,7 +69,7 @@ def check_units(
     if (np.abs(np.log(factors[tried])) < np.log(WRONG_AT_END if is_final else WRONG)).all():
         return False
     is_mixed = np.ptp(np.log(factors[known])) > np.log(WRONG)
-    if state.oracle.remaining > WHOLE_COST * (region.n - tried.size) and (region.n <= FEW or is_mixed):
+    if state.evaluator.remaining > WHOLE_COST * (region.n - tried.size) and (region.n <= FEW or is_mixed):
         yield from lengths.find(everyone)
     else:
         rest = np.setdiff1d(everyone, known)

@@ -18,10 +18,9 @@ def is_stationary(state: State, slopes: Array) -> bool:
     if not state.feasible or state.walls or not slopes[OBJECTIVE].any():
         return False
     gradient, jacobian, is_inequality = slopes[OBJECTIVE], slopes[CONSTRAINTS], state.outputs.is_inequality
-    low, high = z == region.lower, z == region.upper
     if region.is_box and not state.outputs.constraints:
-        pressed = (low & (gradient > 0)) | (high & (gradient < 0))
-        return norm(gradient[~pressed]) <= TOLERANCE * norm(gradient)
+        return norm(gradient[~region.is_blocked(z, gradient)]) <= TOLERANCE * norm(gradient)
+    low, high = z == region.lower, z == region.upper
     faces = region.slack(z) <= ACTIVE * (1 + np.abs(region.limits))
     if (np.count_nonzero(faces) + np.count_nonzero(low | high) + region.hull.count) * z.size > 1e6:
         return False  # too large to be worth the test: the descent ends by its steps instead

@@ -12,11 +12,11 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.search.local.bfgs import updated
-from rtrdfo.search.local.derivatives.gradient import probe_variables
+from rtrdfo.search.local.derivatives.differences import Scheme, probe_variables
 from rtrdfo.search.local.derivatives.noise import measure_noise
 from rtrdfo.search.local.model import Advice, Evidence
 from rtrdfo.search.local.state import EPS, State, norm
-from rtrdfo.search.local.surrogate import Outcome, Proposal, Surrogate
+from rtrdfo.search.local.surrogate import BundleSurrogate, Outcome, Proposal, Surrogate
 from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Point
 from rtrdfo.search.protocol import Search
 
@@ -49,7 +49,7 @@ class Bundle:
             yield from self._add_plane(state, self._next)
         self._origin = state.centre.z
         if not self._planes:
-            return Surrogate(np.zeros((state.outputs.size, state.region.n)), None, is_costly=False)
+            return Surrogate(np.zeros((state.outputs.size, state.region.n)), None)
         slopes = np.array([state.merit.slope(point.values, slopes) for point, slopes in self._planes])
         steps = state.centre.z - np.array([point.z for point, _ in self._planes])
         rises = np.array([state.merit(point.values) for point, _ in self._planes]) - state.merit(state.centre.values)
@@ -59,8 +59,7 @@ class Bundle:
         values, vectors = np.linalg.eigh(self._metric)
         metric = (vectors * np.clip(values, 1e-13 * min(values[-1], self._cap), self._cap)) @ vectors.T
         lowered = 0.0 if self._is_convex else LOCAL * np.einsum("ij,ij->i", steps @ self._metric, steps)
-        cuts = slopes, -np.maximum(np.abs(offsets), lowered)
-        return Surrogate(self._planes[-1][1], metric / 2, cuts=cuts, is_costly=False)
+        return BundleSurrogate(self._planes[-1][1], metric / 2, slopes, -np.maximum(np.abs(offsets), lowered))
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         tolerance, step = self._tolerance(state), proposal.step
@@ -82,7 +81,7 @@ class Bundle:
             # A step that kept its promise has met no new kink, and a plane there would repeat a known one.
             for _ in range(10 if outcome.ratio > 0.5 else 0):
                 step = 2 * step
-                if not state.adopt((yield from state.oracle.step(self._origin, [step]))[0]):
+                if not state.adopt((yield from state.evaluator.step(self._origin, [step]))[0]):
                     break
             self._next, self._length = state.region.move(self._origin, step), norm(step) or self._length
         self._cap = math.inf
@@ -110,13 +109,13 @@ class Bundle:
         )
         width = min(max(WIDTH * self._length, least), 0.01) if self._steepness or not state.noise.level else 1e-3
         direction = region.hull.tangent(state.rng.standard_normal(n))
-        (base,) = yield from state.oracle.step(z, [ASIDE * width * direction])
+        (base,) = yield from state.evaluator.step(z, [ASIDE * width * direction])
         if base.failed:
             return
         state.adopt(base)
-        found, base = yield from probe_variables(state, np.arange(n), np.full(n, width), False, base=base)
+        found, base = yield from probe_variables(state, np.arange(n), np.full(n, width), Scheme.FORWARD, base=base)
         slopes = region.hull.tangent(found.slopes.T)
-        (check,) = yield from state.oracle.step(base.z, [-width * direction])
+        (check,) = yield from state.evaluator.step(base.z, [-width * direction])
         step = check.z - base.z
         misses = np.abs(check.values - base.values - slopes @ step)
         if not (

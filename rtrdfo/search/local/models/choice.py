@@ -5,21 +5,21 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array, Indices
-from rtrdfo.search.local.derivatives.differences import Differences
-from rtrdfo.search.local.derivatives.gradient import probe_variables, probe_widths
+from rtrdfo.search.local.derivatives.differences import Differences, Scheme, probe_variables, probe_widths
 from rtrdfo.search.local.derivatives.noise import measure_noise
 from rtrdfo.search.local.derivatives.scaling import check_units, find_suspects
 from rtrdfo.search.local.model import Advice, Fitter, hand_over
 from rtrdfo.search.local.models.bundle import Bundle
 from rtrdfo.search.local.models.gauss_newton.model import GaussNewton
-from rtrdfo.search.local.models.interpolation.design import lay_design, lay_simplex
+from rtrdfo.search.local.models.interpolation.design import has_enough_neighbours, lay_design, lay_simplex
 from rtrdfo.search.local.models.interpolation.model import Interpolation
 from rtrdfo.search.local.models.quasi_newton.model import Secant
 from rtrdfo.search.local.models.quasi_newton.multigrid import lie_on_a_curve
 from rtrdfo.search.local.models.selection import ModelSelection
 from rtrdfo.search.local.models.stochastic.model import WideProbes
 from rtrdfo.search.local.models.subspace.model import Sketch
-from rtrdfo.search.local.state import State
+from rtrdfo.search.local.state import MAX_DENSE_SIZE, State
+from rtrdfo.search.problem.objective import FitObjective
 from rtrdfo.search.problem.outputs import CONSTRAINTS
 from rtrdfo.search.protocol import Search
 
@@ -27,8 +27,7 @@ FIRST_FIT = 0.3  # units by which a fit's first step may move each variable; a w
 FEW = 10  # dimensions up to which interpolation needs no more evaluations than gradients do
 MAX_KRIGING_DIMENSION = 50  # beyond it, a model of each output takes tens of milliseconds for each evaluation
 RESUMED_RADIUS = 0.3  # of a descent that has followed the error of the values down to steps that show nothing
-DENSE = 200  # variables up to which a full Hessian is cheap
-POOLED = 2000  # and up to which one is worth its cost under random noise
+POOLED = 2000  # variables up to which a full Hessian is worth its cost under random noise
 MANY = 200  # dimensions beyond which a gradient is dear enough to try a sketch first
 PLANES = 15  # gradients that the budget must have left for kinks to be followed
 SAMPLED = 8  # axes
@@ -39,12 +38,13 @@ SPREAD = 0.7  # units by which the first wide probes move each variable
 
 def survey(state: State) -> Search[Advice]:
     region, options = state.region, state.options
-    if options.loss:
+    if isinstance(state.objective, FitObjective):
         first = FIRST_FIT * math.sqrt(region.dimension)
-        return Advice(GaussNewton(state), first, first)
+        return Advice(GaussNewton(state, state.objective), first, first)
     if state.is_kinked:
         return Advice(Bundle(state))
-    is_small = region.dimension <= FEW and region.n <= DENSE and _has_full_quadratics(state)
+    is_small = region.dimension <= FEW and region.n <= MAX_DENSE_SIZE and not state.outputs.constraints
+    is_small = is_small and _has_full_quadratics(state)
     is_design = _is_design(state)
     has_error = state.noise.level and not state.noise.digits.any()
     if options.noisy or has_error or not (is_small or is_design):
@@ -53,6 +53,8 @@ def survey(state: State) -> Search[Advice]:
         return (yield from by_probes(state))
     if is_design:
         return (yield from by_output_models(state))
+    if is_small and has_enough_neighbours(state):
+        return Advice(Interpolation(state))
     if is_small:
         radius = yield from lay_design(state)
         return (yield from survey(state)) if radius is None else Advice(Interpolation(state), most_radius=radius)
@@ -87,13 +89,13 @@ def allow_for_error(state: State) -> Search[Advice]:
 def _is_design(state: State) -> bool:
     """Whether there are nonlinear constraints, and few enough variables to model each."""
     region = state.region
-    is_few = region.dimension <= MAX_KRIGING_DIMENSION and region.n <= DENSE
+    is_few = region.dimension <= MAX_KRIGING_DIMENSION and region.n <= MAX_DENSE_SIZE
     return bool(state.outputs.constraints) and is_few and _has_full_quadratics(state)
 
 
 def can_follow_kinks(state: State) -> bool:
     region = state.region
-    return region.n <= DENSE and state.oracle.remaining > PLANES * region.n and not state.noise.is_random
+    return region.n <= MAX_DENSE_SIZE and state.evaluator.remaining > PLANES * region.n and not state.noise.is_random
 
 
 def follow_kinks(state: State) -> Search[Advice]:
@@ -108,17 +110,19 @@ def _has_full_quadratics(state: State) -> bool:
 
 def by_probes(state: State) -> Search[Advice]:
     """A fitter that allows for the error of the values."""
-    region, oracle = state.region, state.oracle
+    region, evaluator = state.region, state.evaluator
     state.allows_for_noise = True
     axes = state.rng.permutation(region.n)[: min(SAMPLED, 2 + region.n // 10)]
     if region.unit.min() < region.unit[axes].min():  # a tiny start may be just a way to write zero
         axes[0] = region.unit.argmin()
     guess = (abs(state.centre.fun) or 1.0) / region.n
-    if oracle.remaining < 10 * axes.size:
+    if evaluator.remaining < 10 * axes.size:
         return hand_over(
-            Sketch(state, guess, False) if oracle.remaining < 2 * region.dimension else Secant(state, guess), state
+            Sketch(state, guess, False) if evaluator.remaining < 2 * region.dimension else Secant(state, guess), state
         )
-    near, _ = yield from probe_variables(state, axes, np.maximum(probe_widths(state, guess, True), 1e-3)[axes], True)
+    near, _ = yield from probe_variables(
+        state, axes, np.maximum(probe_widths(state, guess, Scheme.CENTRAL), 1e-3)[axes], Scheme.CENTRAL
+    )
     if not (state.rival or state.has_checked_units) and (
         yield from check_units(state, find_suspects(state, axes, near))
     ):
@@ -127,7 +131,7 @@ def by_probes(state: State) -> Search[Advice]:
 
 
 def _choose(state: State, axes: Indices, near: Differences, guess: float) -> Search[Fitter]:
-    region, oracle = state.region, state.oracle
+    region, evaluator = state.region, state.evaluator
     sizes = _sizes(near.curvatures)
     typical = float(max(sizes.mean(), 0.3 * _sizes(near.gradient).mean())) or guess
     if _can_smooth(state):
@@ -136,7 +140,7 @@ def _choose(state: State, axes: Indices, near: Differences, guess: float) -> Sea
         if not state.noise.level and (trend := (yield from _find_trend(state, axes, near))):
             return WideProbes(state, trend, SPREAD)
     uneven = bool(sizes.max() > UNEVEN * sizes.min())
-    is_dear = region.dimension > MANY or oracle.remaining < 2 * region.dimension
+    is_dear = region.dimension > MANY or evaluator.remaining < 2 * region.dimension
     if is_dear and (state.noise.is_random or not (yield from lie_on_a_curve(state, axes, near.gradient, typical))):
         return Sketch(state, typical, uneven)
     return Secant(state, typical, uneven)
@@ -144,8 +148,8 @@ def _choose(state: State, axes: Indices, near: Differences, guess: float) -> Sea
 
 def _can_smooth(state: State) -> bool:
     region = state.region
-    suits = region.n <= (POOLED if state.noise.is_random else DENSE)
-    return suits and state.oracle.remaining > 8 * region.dimension and _has_full_quadratics(state)
+    suits = region.n <= (POOLED if state.noise.is_random else MAX_DENSE_SIZE)
+    return suits and state.evaluator.remaining > 8 * region.dimension and _has_full_quadratics(state)
 
 
 def _is_noisy(state: State) -> bool:
@@ -161,7 +165,7 @@ def _find_trend(state: State, axes: Indices, near: Differences) -> Search[float]
     """The curvature over a whole unit, if narrow probes would lead into the nearest of many minima; else 0."""
     if (near.curvatures > 0).all():  # ripples bend both ways, and steps not at all
         return 0.0
-    wide, _ = yield from probe_variables(state, axes, np.ones(axes.size), True)
+    wide, _ = yield from probe_variables(state, axes, np.ones(axes.size), Scheme.CENTRAL)
     if np.median(_sizes(near.gradient)) == 0:  # a plateau
         return float(max(_sizes(wide.curvatures).mean(), 0.3 * _sizes(wide.gradient).mean()))
     trend, ratio = _sizes(wide.curvatures), np.median(_sizes(near.curvatures / wide.curvatures))

@@ -45,7 +45,7 @@ class ModelSelection:
             return review
         if state.noise.is_random:
             return (yield from self._under_noise(state))
-        spent = state.oracle.nfev - self._count
+        spent = state.evaluator.nfev - self._count
         if spent < GRADIENTS_PER_PERIOD * state.gradient_step_cost:
             return review._replace(fitter=self)
         now = state.merit.value(state.centre.values)
@@ -72,7 +72,7 @@ class ModelSelection:
 
     def _begin_period(self, state: State) -> None:
         self._start = state.centre
-        self._count = state.oracle.nfev
+        self._count = state.evaluator.nfev
 
     def _typical_curvature(self) -> float:
         Q = self._surrogate.Q

@@ -8,10 +8,10 @@ import numpy as np
 from rtrdfo._matrices import dense
 from rtrdfo._types import Array
 from rtrdfo.search.local.state import State
+from rtrdfo.search.local.steps.projection import EQUALITY, UNLIMITED
 from rtrdfo.search.local.surrogate import Proposal
 
 RIDGE = 1e-6  # on the height, which is at most 1 as scaled here; the solver wants a definite Hessian
-EQUALITY = 5  # DAQP's flag for such a row
 
 
 def solve_cuts(slopes: Array, offsets: Array, Q: Array, state: State) -> Proposal:
@@ -23,9 +23,9 @@ def solve_cuts(slopes: Array, offsets: Array, Q: Array, state: State) -> Proposa
     if not 0 < scale < math.inf:
         return Proposal(np.zeros(n), 0.0, 0.0, n, math.nan, 0.0 if scale == 0 else math.inf)
     root *= math.sqrt(scale)
-    normals = np.concatenate([np.eye(n), -np.eye(n), dense(region.rows), *(normal[None] for normal, _ in state.walls)])
-    walls = [max(limit - float(normal @ z), 0.0) for normal, limit in state.walls]
-    slack = np.concatenate([region.upper - z, z - region.lower, region.slack(z), walls])
+    normals, slack = state.inequalities(z)
+    normals = np.concatenate([np.eye(n), -np.eye(n), dense(normals)])
+    slack = np.concatenate([region.upper - z, z - region.lower, slack])
     faces = np.concatenate([normals[np.isfinite(slack)], dense(region.hull.rows)]) @ root
     lengths = np.linalg.norm(faces, axis=1)
     rows = np.block(
@@ -34,7 +34,7 @@ def solve_cuts(slopes: Array, offsets: Array, Q: Array, state: State) -> Proposa
     limits = np.append(-offsets / scale, np.append(slack[np.isfinite(slack)], np.zeros(region.hull.count)) / lengths)
     is_equality = np.arange(len(rows)) >= len(rows) - region.hull.count
     solution, _, _, info = daqp.solve(
-        np.diag(np.append(np.ones(n), RIDGE)), np.eye(n + 1)[n], rows, limits, np.where(is_equality, 0.0, -1e30),
+        np.diag(np.append(np.ones(n), RIDGE)), np.eye(n + 1)[n], rows, limits, np.where(is_equality, 0.0, -UNLIMITED),
         (EQUALITY * is_equality).astype(np.int32), primal_tol=1e-13,
     )  # fmt: skip
     step = region.move(z, root @ solution[:n]) - z

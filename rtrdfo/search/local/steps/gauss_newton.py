@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from rtrdfo._types import Array, Matrix
-from rtrdfo.search.local.linearization import Linearization
 from rtrdfo.search.local.state import State, norm
 from rtrdfo.search.local.steps.levenberg_marquardt import Damped
 from rtrdfo.search.local.steps.norms import solve_norm
 from rtrdfo.search.local.steps.sqp import solve_linearized
 from rtrdfo.search.local.steps.subproblem import Subproblem
-from rtrdfo.search.local.surrogate import Proposal, Surrogate
+from rtrdfo.search.local.surrogate import GaussNewtonSurrogate, Proposal, Surrogate
 from rtrdfo.search.problem.outputs import Point
 from rtrdfo.subproblem import DiagonalPlusLowRank
 from rtrdfo.subproblem.internal import Operator
@@ -21,20 +20,19 @@ REWEIGHINGS = 30  # of a robust loss, in one step. They cost no evaluation, and 
 PASSES = 6  # of holding more variables at their bounds, for a seed of P that is near the right face
 
 
-def solve_fit(surrogate: Surrogate, fit: Linearization, state: State) -> Proposal:
-    if fit.loss.is_norm:
+def solve_fit(surrogate: GaussNewtonSurrogate, state: State) -> Proposal:
+    fit = surrogate.fit
+    if fit.objective.loss.is_norm:
         proposal = solve_norm(surrogate, fit, state)
     else:
-        squares = Squares(surrogate, fit, fit.residuals, state)
+        squares = Squares(surrogate, fit.residuals, state)
         proposal = squares.solve(fit.residuals)
-        for _ in range(REWEIGHINGS if fit.loss.kind != "linear" and not state.outputs.constraints else 0):
-            again = Squares(surrogate, fit, fit.residuals + fit.jacobian @ proposal.step, state)
+        for _ in range(REWEIGHINGS if fit.objective.loss.kind != "linear" and not state.outputs.constraints else 0):
+            again = Squares(surrogate, fit.residuals + fit.jacobian @ proposal.step, state)
             better = again.solve(fit.residuals)
-            squares, proposal, gain = (
-                (again, better, better.gain - proposal.gain)
-                if better.gain > proposal.gain
-                else (squares, proposal, 0.0)
-            )
+            gain = better.gain - proposal.gain
+            if gain > 0:
+                squares, proposal = again, better
             if not gain > 1e-3 * proposal.gain:
                 break
 
@@ -45,7 +43,7 @@ def solve_fit(surrogate: Surrogate, fit: Linearization, state: State) -> Proposa
             trial.residuals - fit.jacobian @ step,
             trial.constraints - state.centre.constraints - surrogate.jacobian @ step,
         )
-        if fit.loss.is_norm:
+        if fit.objective.loss.is_norm:
             return solve_norm(surrogate, replace(fit, residuals=residuals), state, bends).step
         return proposal.correct(bends) if proposal.correct else squares.solve(residuals).step
 
@@ -55,10 +53,10 @@ def solve_fit(surrogate: Surrogate, fit: Linearization, state: State) -> Proposa
 class Squares:
     """The subproblem for a weighted sum of squares. The weights are those of the loss at the residuals `at`."""
 
-    def __init__(self, surrogate: Surrogate, fit: Linearization, at: Array, state: State) -> None:
-        self._surrogate, self._fit, self._state = surrogate, fit, state
-        self._roots = np.sqrt(fit.loss.weights(at))
-        self._jacobian = fit.jacobian.scaled(self._roots)
+    def __init__(self, surrogate: GaussNewtonSurrogate, at: Array, state: State) -> None:
+        self._surrogate, self._fit, self._state = surrogate, surrogate.fit, state
+        self._roots = np.sqrt(self._fit.objective.loss.weights(at))
+        self._jacobian = self._fit.jacobian.scaled(self._roots)
         self._damped = Damped(self._jacobian)
 
     def solve(self, residuals: Array) -> Proposal:
@@ -67,7 +65,7 @@ class Squares:
         if not (state.outputs.constraints or fit.signs.size) and self._is_allowed(step):
             return Proposal(step, fit.gain(step), 0.0, 1, math.nan, 0.0)
         slopes = np.concatenate([self._jacobian.pull(weighted)[None], self._surrogate.jacobian])
-        quadratic = replace(self._surrogate, slopes=slopes, Q=self._hessian(), fit=None)
+        quadratic = Surrogate(slopes, self._hessian())
         subproblem = Subproblem(
             quadratic,
             state,
@@ -110,12 +108,11 @@ class Squares:
             step,
             *(self._damped.precondition(self._fit.factors) if self._fit.signs.size else ()),
         ]
-        descent = -self._jacobian.pull(weighted)
-        held = ((z == region.lower) & (descent < 0)) | ((z == region.upper) & (descent > 0))
+        held = region.is_blocked(z, self._jacobian.pull(weighted))
         moves = np.zeros(z.size)
         for _ in range(PASSES if region.has_bounds else 0):
             if held.any():
-                free = Damped(self._jacobian.scaled(np.ones(weighted.size), 1.0 * ~held))
+                free = Damped(self._jacobian.scaled(np.ones(weighted.size), np.where(held, 0.0, 1.0)))
                 step = moves + free.step(weighted + self._jacobian @ moves, self._state.radius)
             inside = region.clip(z + step) - z
             seeds.insert(0, inside)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtrdfo._types import Array, Mask
 from rtrdfo.search.local.state import State, norm
-from rtrdfo.search.local.surrogate import Surrogate
+from rtrdfo.search.local.surrogate import KrigingSurrogate, Surrogate
 from rtrdfo.search.problem.outputs import OBJECTIVE
 from rtrdfo.search.protocol import Search
 
@@ -29,7 +29,7 @@ class Walls:
 
     def watch(self, state: State, surrogate: Surrogate, failure: Array | None) -> Search[None]:
         """Note whether a failed point blocked the last step, and follow or locate a wall if that keeps happening."""
-        if surrogate.outputs and state.radius > HELD_UP and not state.walls:
+        if isinstance(surrogate, KrigingSurrogate) and state.radius > HELD_UP and not state.walls:
             return
         if (state.barriers & (state.multipliers > 0)).any():
             return
@@ -39,9 +39,11 @@ class Walls:
         z = state.centre.z
         step = failure - z
         length = norm(step)
-        if length < 1e3 * state.resolution or state.oracle.remaining < (HALVINGS + 2) * (z.size + 2):
+        if length < 1e3 * state.resolution or state.evaluator.remaining < (HALVINGS + 2) * (z.size + 2):
             return
-        if not all(point.failed for point in (yield from state.oracle.step(z, [t * step for t in (1.01, 1.03, 1.1)]))):
+        if not all(
+            point.failed for point in (yield from state.evaluator.step(z, [t * step for t in (1.01, 1.03, 1.1)]))
+        ):
             return  # failures strike at random
         touched = [normal for normal, limit in state.walls if limit - normal @ failure < FLAT * length]
         # A step along a wall fails if the wall curves, and then its end can be moved inward.
@@ -70,7 +72,7 @@ def _is_stated(state: State, edge: Array, surrogate: Surrogate, length: float) -
     """Whether the failures begin at an inequality, which then needs no wall. It is noted as a barrier."""
     if not state.outputs.inequalities:
         return False
-    (point,) = yield from state.oracle.evaluate([edge])
+    point = (yield from state.evaluator.evaluate([edge]))[0]
     reach = COINCIDENT * length * np.linalg.norm(surrogate.jacobian, axis=1)
     is_barrier = state.outputs.is_inequality & (-reach <= point.constraints) & (point.constraints <= 0)
     state.barriers |= is_barrier & (reach > 0)
@@ -82,7 +84,7 @@ def _edge(state: State, failure: Array, retreat: Array) -> Search[tuple[float, A
     failed, sound = 0.0, 1.0
     for _ in range(HALVINGS + 2):
         middle = (failed + sound) / 2
-        (point,) = yield from state.oracle.step(failure, [middle * retreat])
+        (point,) = yield from state.evaluator.step(failure, [middle * retreat])
         failed, sound = (middle, sound) if point.failed else (failed, middle)
         state.adopt(point)
     return sound, state.region.move(failure, sound * retreat)
@@ -99,7 +101,7 @@ def _normal(state: State, base: Array, ray: Array, offset: float) -> Search[Arra
             step[i % n] += offsets[i]
             return region.to_user(region.move(base, region.hull.tangent(step)))
 
-        return np.isnan((yield from state.oracle.sample(n + 1, place))[:, OBJECTIVE])
+        return np.isnan((yield from state.evaluator.probe(n + 1, place)).rows[:, OBJECTIVE])
 
     lengths, change = np.zeros(n + 1), STEEPEST * offset
     for _ in range(HALVINGS):

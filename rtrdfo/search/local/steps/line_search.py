@@ -30,13 +30,13 @@ def search_line(state: State, origin: Point, step: Array, slope: float) -> Searc
     """Trials of ``origin + t step`` in order of t, from t = 0."""
     trials = [Trial(0.0, state.merit(origin.values), origin)]
     longest, shortest = _limit(state, origin.z, step), state.resolution / norm(step)
-    width, share = state.link.width, WORTH / (state.region.dimension + 10)
+    width, share = state.width, WORTH / (state.region.dimension + 10)
     t, spread = _first_length(state, origin.z, step), LADDER
     most = RACING if state.options.asynchronous else MAX_TRIALS
     for attempt in range(MAX_TRIALS):
         lengths = [t] if width == 1 else _around(t, spread, min(width, most), longest)
         lengths = [length for length in lengths if all(length != trial.t for trial in trials)]
-        points = yield from state.oracle.race(origin.z, [length * step for length in lengths], ENOUGH)
+        points = yield from state.evaluator.race(origin.z, [length * step for length in lengths], ENOUGH)
         trials += [Trial(lengths[i], state.merit(point.values), point) for i, point in points.items()]
         trials.sort(key=lambda trial: trial.t)
         best = min(range(len(trials)), key=lambda i: trials[i].merit)

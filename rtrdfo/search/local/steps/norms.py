@@ -26,7 +26,7 @@ def solve_norm(surrogate: Surrogate, fit: Linearization, state: State, bends: Ar
     # The program is scaled so that the residuals or the most that the step can change them, if less, are about 1.
     size = min(steepness, float(np.abs(fit.residuals).max()) or steepness) if state.feasible else steepness
     unit, m = reach * size / steepness, fit.residuals.size
-    slack_count = m if fit.loss.kind == "l1" else 1
+    slack_count = m if fit.objective.loss.kind == "l1" else 1
     if count:
         state.merit.reweigh(surrogate.jacobian)
         state.learn_constraint_sizes(surrogate.jacobian)
@@ -45,14 +45,13 @@ def solve_norm(surrogate: Surrogate, fit: Linearization, state: State, bends: Ar
     slacks = -(sparse.eye_array(m) if slack_count > 1 else np.ones((m, 1)))
     weights, both = state.merit.weights * steepness / (size * reach.mean()), ~state.outputs.is_inequality
     normals, excess = weights[:, None] * surrogate.jacobian, -np.eye(count)
-    walls = np.array([normal for normal, _ in state.walls]).reshape(-1, n)
+    faces, slack = state.inequalities(z)
     below = [
         (rows(matrix, jacobian.left / size * unit.mean(), slacks), -fit.residuals / size),
         (rows(-matrix, -jacobian.left / size * unit.mean(), slacks), fit.residuals / size),
         (rows(normals, on_excess=excess), -weights * values),
         (rows(-normals[both], on_excess=excess[both]), (weights * values)[both]),
-        (rows(region.rows / unit.mean()), region.slack(z) / unit.mean()),
-        (rows(walls / unit.mean()), np.maximum([limit for _, limit in state.walls] - walls @ z, 0.0) / unit.mean()),
+        (rows(faces / unit.mean()), slack / unit.mean()),
     ]
     equal = [rows(region.hull.rows / unit.mean()), rows(jacobian.right / unit.mean(), -np.eye(rank))]
     if jacobian.matrix is None:  # the step stays where the slopes are known

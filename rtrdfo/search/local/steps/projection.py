@@ -1,12 +1,15 @@
 """Newton steps onto the nonlinear constraints, as a model of the outputs predicts them. They cost no evaluation."""
 
+from contextlib import suppress
+
 import daqp
 import numpy as np
 
-from rtrdfo._matrices import dense, row_lengths
+from rtrdfo import lp
+from rtrdfo._matrices import dense, row_lengths, stack
 from rtrdfo._types import Array
-from rtrdfo.search.local.state import State, norm
-from rtrdfo.search.local.surrogate import OutputModel, Predictor
+from rtrdfo.search.local.state import MAX_DENSE_SIZE, State, norm
+from rtrdfo.search.local.surrogate import KrigingSurrogate, Predictor
 from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Point
 
 NEWTON_STEPS = 3  # more change nothing that an evaluation could show
@@ -18,7 +21,7 @@ UNLIMITED = 1e30  # DAQP's infinity
 EQUALITY = 5  # DAQP's flag for a row that is active and stays so
 
 
-def follow_constraints(model: OutputModel, state: State, step: Array, room: Array) -> Array:
+def follow_constraints(model: KrigingSurrogate, state: State, step: Array, room: Array) -> Array:
     """Moves the end of an SQP step to where the model meets `room`, and inside by one standard error."""
     predictor, z = model.predictor, state.centre.z
     images, slopes = predictor.predict(step)
@@ -64,9 +67,18 @@ def shortest_step(state: State, z: Array, jacobian: Array, room: Array) -> Array
     size = float(np.where(is_equality, np.abs(room), -room).max(initial=0.0))
     if not size > 0:
         return np.zeros(z.size)
-    walls = np.array([normal for normal, _ in state.walls]).reshape(-1, z.size)
-    rows = np.concatenate([jacobian / lengths[:, None], dense(region.rows), walls, dense(region.hull.rows)])
-    slack = state.slack(z)
+    faces, slack = state.inequalities(z)
+    jacobian = jacobian / lengths[:, None]
+    if z.size > MAX_DENSE_SIZE:
+        limits = region.lp_arguments(z)
+        limits |= {"A": stack([faces, jacobian[~is_equality]]), "b": np.append(slack, room[~is_equality])}
+        limits["A_eq"] = stack([limits["A_eq"], jacobian[is_equality]])
+        with suppress(ArithmeticError):
+            return lp.nearest_point(
+                np.zeros(z.size), **limits | {"b_eq": np.append(limits["b_eq"], room[is_equality])}
+            ).x
+        return None
+    rows = np.concatenate([jacobian, dense(faces), dense(region.hull.rows)])
     along_hull = np.zeros(region.hull.count)
     upper = np.concatenate([region.upper - z, room, slack, along_hull])
     lower = np.concatenate([region.lower - z, np.where(is_equality, room, -np.inf), slack - np.inf, along_hull])

@@ -9,7 +9,7 @@ from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.search.local.state import State, norm
 from rtrdfo.search.local.steps.projection import follow_constraints
 from rtrdfo.search.local.steps.subproblem import Subproblem
-from rtrdfo.search.local.surrogate import OutputModel, Proposal, Surrogate
+from rtrdfo.search.local.surrogate import KrigingSurrogate, Proposal, Surrogate
 from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 
@@ -22,7 +22,8 @@ MODEL_FUNNEL = 3.0  # likewise for the short steps of a model of the outputs, wh
 
 
 def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State) -> Proposal:
-    merit, values, jacobian, model = state.merit, state.centre.values, surrogate.jacobian, surrogate.outputs
+    merit, values, jacobian = state.merit, state.centre.values, surrogate.jacobian
+    model = surrogate if isinstance(surrogate, KrigingSurrogate) else None
     merit.reweigh(jacobian)
     state.learn_constraint_sizes(jacobian)
     room = (model.predictor.transformed(-values) if model else -values)[CONSTRAINTS]
@@ -56,7 +57,7 @@ def solve_linearized(subproblem: Subproblem, surrogate: Surrogate, state: State)
     return Proposal(step, gain, slope, answer.dim, answer.fullness, bound, correct, is_within_reach=is_within_reach)
 
 
-def approach(subproblem: Subproblem, jacobian: Array, values: Array, model: OutputModel | None = None) -> Array:
+def approach(subproblem: Subproblem, jacobian: Array, values: Array, model: KrigingSurrogate | None = None) -> Array:
     """The step that most reduces the linearized violations, allowing for their curvature where a model knows it.
 
     It keeps the inequalities that hold, unless the weights are fixed: the least infeasible point may violate them too.
@@ -74,7 +75,7 @@ def approach(subproblem: Subproblem, jacobian: Array, values: Array, model: Outp
 
 
 def _least_violation(
-    subproblem: Subproblem, jacobian: Array, values: Array, holds: Mask, model: OutputModel | None
+    subproblem: Subproblem, jacobian: Array, values: Array, holds: Mask, model: KrigingSurrogate | None
 ) -> Array:
     state = subproblem.state
     weights = state.merit.weights

@@ -38,9 +38,8 @@ class Subproblem:
             {"lower": region.lower - z, "upper": region.upper - z} if region.has_bounds else {}
         )
         if not region.is_box or state.walls or state.outputs.constraints:
-            rows = [region.rows, *(normal[None] for normal, _ in state.walls)]
-            slack = state.slack(z)
-            self.limits |= {"A": stack(rows), "b": slack, "A_eq": region.hull.rows, "b_eq": np.zeros(region.hull.count)}
+            rows, slack = state.inequalities(z)
+            self.limits |= {"A": rows, "b": slack, "A_eq": region.hull.rows, "b_eq": np.zeros(region.hull.count)}
 
     def lift(self, answer: Step) -> Array:
         return answer.x if self.metric is None else answer.x * self.metric

@@ -28,7 +28,7 @@ def search_subspace(state: State, point: Point, directions: Sequence[Array], wei
         frame = _frame(state, point.z, np.array([point.z - origin.z, *directions]), weights, spacing)
         k = len(frame)
         cost = k * (k + 3) // 2
-        if k < 2 or spacing > 1 or state.oracle.remaining <= cost:
+        if k < 2 or spacing > 1 or state.evaluator.remaining <= cost:
             return point
         slopes, Q = yield from _measure(state, point, spacing * frame)
         if not np.isfinite(Q).all():
@@ -38,7 +38,7 @@ def search_subspace(state: State, point: Point, directions: Sequence[Array], wei
             return point
         step = spacing * answer.x @ frame
         better, _ = best_of((yield from search_line(state, point, step, float(slopes @ answer.x))))
-        if (point.fun - better.fun) / (cost + 2) < REPEAT * gain / spent or state.link.width > 3:
+        if (point.fun - better.fun) / (cost + 2) < REPEAT * gain / spent or state.width > 3:
             return better
         point, spent = better, spent + cost + 2
 
@@ -77,7 +77,8 @@ def _measure(state: State, point: Point, frame: Array) -> Search[tuple[Array, Ar
     region, k = state.region, len(frame)
     first, second = np.triu_indices(k, 1)
     points = region.clip(point.z + np.concatenate([frame, -frame, frame[first] + frame[second]]))
-    rises = (yield from state.oracle.sample(len(points), lambda i: region.to_user(points[i])))[:, OBJECTIVE] - point.fun
+    reply = yield from state.evaluator.probe(len(points), lambda i: region.to_user(points[i]))
+    rises = reply.rows[:, OBJECTIVE] - point.fun
     ahead, behind = rises[:k], rises[k : 2 * k]
     Q = np.diag((ahead + behind) / 2)
     Q[first, second] = Q[second, first] = (rises[2 * k :] - ahead[first] - ahead[second]) / 2

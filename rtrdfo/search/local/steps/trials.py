@@ -10,7 +10,7 @@ from rtrdfo.search.local.steps.line_search import best_of, search_line
 from rtrdfo.search.local.steps.sqp import approach
 from rtrdfo.search.local.steps.subproblem import Subproblem
 from rtrdfo.search.local.steps.subspace import search_subspace
-from rtrdfo.search.local.surrogate import Outcome, Proposal, Surrogate
+from rtrdfo.search.local.surrogate import Outcome, Proposal, QuasiNewtonSurrogate, Surrogate
 from rtrdfo.search.problem.outputs import CONSTRAINTS, Point
 from rtrdfo.search.protocol import Search
 
@@ -38,8 +38,8 @@ def refine(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Out
     ratio = (start - min(trials, key=lambda trial: abs(trial.t - 1)).merit) / proposal.gain
     best, failure = best_of(trials)
     # Two more waits cost an asynchronous run more than they gain, unless a gradient takes many rounds of its workers.
-    is_hurried = state.options.asynchronous and 1 < state.link.width > state.region.dimension / ROUNDS
-    if failure is None and best is not centre and len(surrogate.directions) and not is_hurried:
+    is_hurried = state.options.asynchronous and 1 < state.width > state.region.dimension / ROUNDS
+    if failure is None and best is not centre and isinstance(surrogate, QuasiNewtonSurrogate) and not is_hurried:
         best = yield from search_subspace(state, best, surrogate.directions, surrogate.weights)
     return Outcome(best, start - state.merit(best.values), ratio, failure)
 
@@ -65,7 +65,7 @@ def _try_and_retry(proposal: Proposal, retry: Callable[[Point], Array], state: S
         step = retry(last)
         if not (1e-3 if attempt else 0.0) * norm(step) < norm(centre.z + step - last.z) < norm(proposal.step):
             break
-        (point,) = yield from state.oracle.step(centre.z, [step])
+        (point,) = yield from state.evaluator.step(centre.z, [step])
         trials.append(point)
         if not state.merit(point.values) - start + proposal.gain < NEARER * (
             state.merit(last.values) - start + proposal.gain
@@ -80,14 +80,14 @@ def _try_and_retry(proposal: Proposal, retry: Callable[[Point], Array], state: S
 def _climb_ladder(step: Array, state: State) -> Search[list[Point]]:
     """The step alone; or beside it, shorter and longer ones for the workers that would otherwise idle."""
     ratio, most = (RACING_LADDER, RACING) if state.options.asynchronous else (LADDER, 7)
-    lengths = [ratio ** ((i + 1) // 2 * (-1) ** i) for i in range(min(state.link.width, most))]
-    return list((yield from state.oracle.race(state.centre.z, [t * step for t in lengths], 1 / RACING)).values())
+    lengths = [ratio ** ((i + 1) // 2 * (-1) ** i) for i in range(min(state.width, most))]
+    return list((yield from state.evaluator.race(state.centre.z, [t * step for t in lengths], 1 / RACING)).values())
 
 
 def _try_in_noise(proposal: Proposal, surrogate: Surrogate, state: State) -> Search[Outcome]:
     """One value cannot confirm so small a gain, and the surrogate rests on many. It wins unless clearly refuted."""
     for t in (1.0, 0.4, 0.1):
-        (point,) = yield from state.oracle.step(state.centre.z, [t * proposal.step])
+        (point,) = yield from state.evaluator.step(state.centre.z, [t * proposal.step])
         point = yield from _restore(_steadied(point, surrogate, state), surrogate, state)
         gain = state.merit(state.centre.values) - state.merit(point.values)
         if gain > -surrogate.least_visible_gain:
@@ -108,14 +108,13 @@ def _steadied(point: Point, surrogate: Surrogate, state: State) -> Point:
 
 def _restore(point: Point, surrogate: Surrogate, state: State) -> Search[Point]:
     """Steps back onto the nonlinear constraints, whose violation is too small for a noisy merit to notice."""
-    oracle = state.oracle
     for _ in range(RESTORATIONS):
-        if not oracle.excess(point.values) > state.options.ctol:
+        if not state.violation(point) > state.options.ctol:
             break
         step = approach(Subproblem(surrogate, state, point.z), surrogate.jacobian, point.constraints)
-        (nearer,) = yield from oracle.step(point.z, [step])
+        (nearer,) = yield from state.evaluator.step(point.z, [step])
         nearer = _steadied(nearer, surrogate, state)
-        if not oracle.excess(nearer.values) < oracle.excess(point.values):
+        if not state.violation(nearer) < state.violation(point):
             break
         point = nearer
     return point

@@ -1,48 +1,32 @@
-"""What the end of a descent proves. Nothing else in the search says CONVERGED.
+"""What the end of a descent proves. Nothing here evaluates a point or changes the state.
 
-A fitter stops where its own model sees no gain, which is also what a wrong unit, a kink or noise looks like from inside
-that model. So each end is examined by fresh probes of every variable, and each doubt that they raise has a remedy.
+A model stops where it sees no gain, which is also what a wrong unit, a kink or noise looks like from inside that model.
+So `diagnose` raises each doubt that is left, in the order of what it costs to clear, and `remedies` answers them.
 """
 
-import math
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import TypeAlias
 
 import numpy as np
 
 from rtrdfo._types import Indices
-from rtrdfo.search.archive.archive import Atlas
-from rtrdfo.search.local.derivatives.noise import measure_noise
-from rtrdfo.search.local.derivatives.scaling import check_units
+from rtrdfo.search.archive.archive import MAX_VALUE
 from rtrdfo.search.local.derivatives.stationarity import is_stationary
-from rtrdfo.search.local.evaluator import HUGE
-from rtrdfo.search.local.model import Advice, Evidence
-from rtrdfo.search.local.models.choice import (
-    DENSE,
-    allow_for_error,
-    by_central_differences,
-    can_follow_kinks,
-    follow_kinks,
-    survey,
-)
-from rtrdfo.search.local.models.quasi_newton.model import SMALL
-from rtrdfo.search.local.state import EPS, FAR, State, norm
-from rtrdfo.search.local.steps.propose import solve_projected
-from rtrdfo.search.local.steps.trials import refine
-from rtrdfo.search.local.surrogate import Surrogate
-from rtrdfo.search.local.termination.infeasibility import fix_weights
-from rtrdfo.search.local.termination.null_space import find_unseen, probe_slack, shorten_units
-from rtrdfo.search.local.termination.surroundings import Surroundings, look_around
-from rtrdfo.search.local.trust_region import FIRST
+from rtrdfo.search.local.model import Evidence
+from rtrdfo.search.local.models.choice import can_follow_kinks
+from rtrdfo.search.local.state import FAR, MAX_DENSE_SIZE, State, norm
+from rtrdfo.search.local.surrogate import GaussNewtonSurrogate, Surrogate
+from rtrdfo.search.local.termination.infeasibility import can_fix_weights
+from rtrdfo.search.local.termination.null_space import find_unseen
+from rtrdfo.search.local.termination.surroundings import Surroundings
 from rtrdfo.search.problem.outputs import OBJECTIVE, Point
-from rtrdfo.search.protocol import Reason, Search, Stop
-from rtrdfo.subproblem import DiagonalPlusLowRank
+from rtrdfo.search.protocol import Reason, Stop
 
 FARTHEST = 1e30  # units; no sensible minimum lies beyond, and squares of it are still finite
 RUNAWAY = 1e11  # units, and times the first value: from here on rounding swallows the steps of a runaway
-SAME_PLACE = 1e-2  # units; a restart that comes this near to the best end is in its basin
-RESUME = 1e-2  # the radius with which a descent goes on: its end was near a minimum, and not a unit away
-SLIGHT = 1e-6  # of the descent: a gain that no step delivers is then put down to the error of the slopes
-NEARER = 0.9  # a violation that falls to this share is progress
-SAME_VALUE = 1e-12  # of a lattice's best value: a gain that is only rounding
+SAME_PLACE = 1e-2  # units; points this near to each other are in one basin
 SPARE = 10  # evaluations, beside the pairs, for the noise and one step
 COARSE = 1e-4  # of the descent: error that repeats and is larger than this hides too much for any claim
 
@@ -51,210 +35,151 @@ KINK = "the function has a kink here; raise maxfev, or try a smooth form, such a
 STEPS = "the values move in steps too coarse to show a minimum; return more digits, or try noisy=True"
 UNSEEN = "no step gains, but the slopes are too rough or too few to prove a minimum; raise maxfev, or smooth the model"
 PLATEAU = "a parameter has run off to where it no longer matters; give it bounds, or a nearer start"
-IMPROVING = "each restart still found a better minimum; raise maxfev"
-UNRANKED = "too few evaluations were left to tell the neighbouring points apart in the noise; raise maxfev"
-EXHAUSTED = "the space is exhausted, since all {} of its points were evaluated"
 BUDGET = "no step gains any more, but too few evaluations are left to check each variable; raise maxfev by {}"
+AT_KINK = Stop(Reason.CONVERGED, "at a kink, where the slopes on all sides leave no way down")
+WITHIN_ERROR = Stop(Reason.CONVERGED, "to within the error of the values")
 
 
-def judge_fixed_point(state: State | None) -> Stop:
-    """For a search that never had a step to take."""
-    return Stop(Reason.CONVERGED, "no variable is free to move") if state else Stop(Reason.ALL_FAILED)
+class Doubt(Enum):
+    """Names a reason not to believe the end yet."""
+
+    MISPLACED_WALLS = auto()  # they were located from afar
+    CHANGING_WEIGHTS = auto()  # no point is feasible, and the merit is not the infeasibility
+    DISTANT_BETTER_POINT = auto()
+    NEARBY_BETTER_POINT = auto()
+    BETTER_PROBE = auto()  # the examination itself has found a better point
+    LONG_COLUMNS = auto()  # of a fit's Jacobian, beside which the trust region hides the others
+    NULL_SPACE = auto()  # of that Jacobian, in which a saddle looks like a minimum
+    UNKNOWN_NOISE = auto()
+    UNKNOWN_SURROUNDINGS = auto()
+    SUSPECT_UNITS = auto()
+    UNTRIED_STEP = auto()  # along the fresh gradient
+    MISSED_GAIN = auto()  # that step has gained, so the model's gradient was wrong
+    KINK = auto()
+    ANY_UNIT = auto()  # nothing else explains the end
 
 
-def judge_lattice(atlas: Atlas, stop: Stop | None, size: int | None = None, is_polled: bool = True) -> Stop:
-    """For a best point that no neighbour beats. `stop` is that of the descent in its reals, if it has any.
+@dataclass
+class Findings:
+    """Collects what is known of one end. Some remedies add a measurement to it."""
 
-    `size` is that of a space whose every point has been evaluated.
-    """
-    oracle, best = atlas.oracle, atlas.best
-    assert best is not None
-    if stop and stop.reason in (Reason.UNBOUNDED, Reason.STALLED, Reason.INFEASIBLE):
-        return stop
-    if atlas.excess(best.values) and not atlas.options.noisy:
-        return Stop(Reason.INFEASIBLE, EXHAUSTED.format(size) if size else "")
-    if not size and oracle.least == oracle.greatest and not oracle.outputs.constraints:
-        return Stop(Reason.FLAT)
-    if not is_polled:
-        return Stop(Reason.STALLED, UNRANKED, wants_budget=True)
-    if not atlas.options.noisy:
-        oracle.settle(best.fun - SAME_VALUE * abs(best.fun))
-    margin = ", to within the error of the values" if atlas.options.noisy else ""
-    return Stop(Reason.CONVERGED, EXHAUSTED.format(size) if size else f"no neighbouring point is better{margin}")
+    evidence: Evidence
+    surrogate: Surrogate
+    tried: set[Doubt]  # those whose remedies the descent has had since it last gained
+    surroundings: Surroundings = field(init=False, repr=False)
+    is_least: bool = False  # no step along the fresh gradient promises or delivers a gain
+    has_gained: bool = False  # that step did
 
 
-def reason_to_abandon(state: State) -> Stop | None:
-    z, fun, rival = state.centre.z, state.centre.fun, state.rival
-    if fun < -HUGE or np.abs(z - state.region.origin).max() > FARTHEST:
+Diagnosis: TypeAlias = Generator[Doubt, None, Stop]
+
+
+def diagnose(state: State, findings: Findings) -> Diagnosis:
+    """Yields each doubt. It is resumed if the remedy was not to go on with the descent, and returns the verdict."""
+    if _has_run_away(state):
         return Stop(Reason.UNBOUNDED)
-    if rival and fun >= rival.fun and (np.abs(z - rival.z).max() < SAME_PLACE or not state.lead(state.centre, rival)):
-        state.resume(rival, state.radius)
-        return Stop(Reason.STALLED)
-    return None
+    if state.walls:
+        yield Doubt.MISPLACED_WALLS
+    if can_fix_weights(state):
+        yield Doubt.CHANGING_WEIGHTS
+    if not state.is_ahead:
+        return Stop(Reason.STALLED)  # it will not be the answer, and so is not worth the probes
+    if better := find_better_point(state):
+        if norm(better.z - state.centre.z) > SAME_PLACE:
+            yield Doubt.DISTANT_BETTER_POINT
+        yield Doubt.NEARBY_BETTER_POINT
+    if isinstance(findings.surrogate, GaussNewtonSurrogate):
+        stop = yield from _diagnose_fit(state, findings, findings.surrogate)
+    else:
+        stop = yield from _diagnose_value(state, findings)
+    if not stop.wants_budget and find_better_point(state):
+        yield Doubt.BETTER_PROBE
+    return stop
 
 
-class Examiner:
-    """Of one descent. Each remedy is tried once, and again only after the descent has gained."""
-
-    def __init__(self, state: State) -> None:
-        self._state = state
-        self._tried: set[str] = set()
-        self._last = math.inf, math.inf  # the value and the violation where it last gained
-
-    def examine(self, evidence: Evidence, surrogate: Surrogate) -> Search[Advice | Stop]:
-        state = self._state
-        if _has_run_away(state):
-            return Stop(Reason.UNBOUNDED)
-        self._note_progress()
-        if state.walls and self._may("walls"):  # they were drawn from afar, and may be in the wrong place
-            state.walls = []
-            return (yield from self._resume(state.centre))
-        if fix_weights(state):
-            state.resume(state.centre, FIRST)
-            return (yield from survey(state))
-        if state.rival and not state.lead(state.centre, state.rival) > 0:
-            return Stop(Reason.STALLED)  # it will not be the answer, and so is not worth the probes
-        if better := self._better_point():
-            if norm(better.z - state.centre.z) > RESUME and self._may("better point"):
-                return (yield from self._resume(better))
-            state.resume(better, RESUME)
-        verdict = yield from (self._probe_fit(evidence, surrogate) if surrogate.fit else self._probe(evidence))
-        if isinstance(verdict, Stop) and not verdict.wants_budget and (better := self._better_point()):
-            return (yield from self._resume(better))
-        return verdict
-
-    def _probe_fit(self, evidence: Evidence, surrogate: Surrogate) -> Search[Advice | Stop]:
-        """A fresh Jacobian is a probe of every variable already. Any other end is examined as that of one value."""
-        state = self._state
-        assert surrogate.fit is not None
-        if evidence is Evidence.EXACT_FIT:
-            return Stop(Reason.CONVERGED, "the residuals are zero, to their error")
-        if self._may("columns") and shorten_units(state, surrogate.fit.jacobian):
-            return (yield from survey(state))
-        if evidence is Evidence.GAIN_NOT_DELIVERED or state.walls or not state.feasible:
-            if state.region.n <= DENSE and not state.noise.is_random:
-                return (yield from self._probe(evidence))
-            return self._stall(WALL if state.walls else UNSEEN)._replace(wants_budget=state.oracle.remaining < SPARE)
-        unseen = find_unseen(state, surrogate.fit.jacobian, surrogate.jacobian)
-        if evidence is Evidence.SLOPES_ARE_FRESH and self._may("slack"):
-            suspects = unseen if unseen.size <= DENSE else state.rng.permutation(unseen)[:SPARE]
-            if (yield from probe_slack(state, surrogate.fit.jacobian, unseen)) and (
-                yield from check_units(state, suspects, is_final=True)
-            ):
-                return (yield from survey(state))
-        if _has_evaporated(state, unseen):
-            return self._stall(PLATEAU)
-        if _is_flat(state) and not state.noise.is_random:
-            return Stop(Reason.FLAT)
-        return Stop(Reason.CONVERGED, "to within the error of the values" if state.noise.level else "")
-
-    def _probe(self, evidence: Evidence) -> Search[Advice | Stop]:
-        state, noise = self._state, self._state.noise
-        if _is_flat(state) and state.has_checked_units:
-            return Stop(Reason.FLAT)
-        is_rounded = evidence is Evidence.GAIN_WITHIN_ERROR and noise.digits.any() and not noise.is_random
-        if is_rounded and _is_coarse(state) and state.has_stated_unit.all():
-            return self._stall(STEPS)  # no probe could prove a minimum, so the rest of the budget goes to restarts
-        if state.oracle.remaining < (cost := 2 * state.region.n + SPARE):
-            return self._stall(BUDGET.format(2 * cost))._replace(wants_budget=True)
-        if not (noise.is_random or noise.digits[OBJECTIVE]) and self._may("noise"):
-            yield from measure_noise(state)
-            hides_gains = noise.level > SLIGHT**1.5 * state.drop + SMALL * state.negligible and not state.is_kinked
-            if (noise.is_random or hides_gains) and not state.allows_for_noise:
-                return (yield from allow_for_error(state))
-        seen = yield from look_around(state)
-        if self._may("suspects") and (yield from check_units(state, seen.suspects, is_final=True)):
-            return (yield from survey(state))
-        if _is_flat(state):
-            return Stop(Reason.FLAT)
-        if noise.is_random:
-            is_done = evidence is Evidence.GAIN_WITHIN_ERROR and state.feasible
-            return Stop(Reason.CONVERGED, "to within the error of the values") if is_done else self._stall("")
-        return (yield from self._weigh(evidence, seen))
-
-    def _weigh(self, evidence: Evidence, seen: Surroundings) -> Search[Advice | Stop]:
-        state = self._state
-        is_coarse = seen.is_stepped if seen.is_plateau else _is_coarse(state)
-        if state.multipliers.any() and not seen.is_walled:
-            # A point that the stated constraints alone hold in place is a minimum, whatever fails beyond them.
-            state.walls = []
-        is_walled = seen.is_walled or bool(state.walls)
-        if evidence is Evidence.PLANES_MEET and not (state.walls or is_coarse):
-            state.is_kinked = True
-            return Stop(Reason.CONVERGED, "at a kink, where the slopes on all sides leave no way down")
-        if not (seen.is_kinked or is_walled):
-            if not is_coarse and is_stationary(state, seen.slopes):
-                return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
-            is_least, has_gained = yield from self._try_step(seen)
-            if (is_least or (seen.is_plateau and state.feasible and not has_gained)) and not is_coarse:
-                return Stop(Reason.CONVERGED)
-            if has_gained and not seen.is_plateau and self._may("slopes"):
-                return by_central_differences(state, float(seen.curvatures(state).mean()) or 1.0)
-        is_unexplained = state.feasible and not (is_walled or is_coarse or seen.is_plateau)
-        is_kinked = seen.is_kinked and not (is_coarse and state.noise.digits.any())
-        if (is_kinked or is_unexplained) and can_follow_kinks(state) and self._may("planes"):
-            return (yield from follow_kinks(state))
-        if self._may("units") and (yield from check_units(state, np.arange(state.region.n), is_final=True)):
-            return (yield from survey(state))
-        if is_walled or "walls" in self._tried:
-            return self._stall(WALL)
-        return self._stall(STEPS if is_coarse else KINK if seen.is_kinked else "")
-
-    def _try_step(self, seen: Surroundings) -> Search[tuple[bool, bool]]:
-        """Whether no nearby step gains, and whether the one that the fresh slopes suggest did."""
-        state, curvatures = self._state, seen.curvatures(self._state)
-        state.resume(state.centre, 1.0)
-        surrogate = Surrogate(seen.slopes, DiagonalPlusLowRank.from_diagonal(curvatures / 2))
-        proposal = solve_projected(surrogate, state, exact=True)
-        promise = proposal.gain - state.merit(state.centre.values) + state.centre.fun  # less what a repair would earn
-        rounding = 10 * state.region.n * state.error + float(curvatures @ (4 * EPS * state.centre.z) ** 2)
-        nothing = SMALL * state.negligible + rounding + state.leeway
-        # Curvatures along the axes understate the gain along a valley, so a slight promise counts until it is broken.
-        scale = min(state.drop, float(np.median(curvatures)) + norm(surrogate.gradient))
-        slight = max(SLIGHT, 10 * state.options.xtol) * scale + nothing
-        is_spent = norm(proposal.step) < SMALL * state.resolution or "slopes" in self._tried
-        if state.feasible and promise <= (slight if is_spent else nothing):
-            return True, False
-        outcome = yield from refine(proposal, surrogate, state)
-        state.adopt(outcome.point)
-        has_gained = outcome.gain > (nothing if state.feasible else 0.0)
-        return state.feasible and not has_gained and promise <= slight, has_gained
-
-    def _better_point(self) -> Point | None:
-        state, best = self._state, self._state.oracle.best
-        is_better = best and best.fun < state.centre.fun - state.margin(best) and not state.noise.is_random
-        return best if is_better else None
-
-    def _resume(self, point: Point) -> Search[Advice]:
-        state = self._state
-        state.resume(point, min(max(RESUME, norm(point.z - state.centre.z)), 1.0))
-        return (yield from survey(state))
-
-    def _stall(self, detail: str) -> Stop:
-        return Stop(Reason.STALLED, detail) if self._state.feasible else Stop(Reason.INFEASIBLE)
-
-    def _may(self, remedy: str) -> bool:
-        is_new = remedy not in self._tried
-        self._tried.add(remedy)
-        return is_new
-
-    def _note_progress(self) -> None:
-        state, (value, violation) = self._state, self._last
-        now = state.centre.fun, max(state.oracle.excess(state.centre.values), state.options.ctol)
-        if now[1] < NEARER * violation or (state.feasible and now[0] < value - 10 * state.margin(state.centre)):
-            self._tried, self._last = set(), now
+def _diagnose_fit(state: State, findings: Findings, surrogate: GaussNewtonSurrogate) -> Diagnosis:
+    """A fresh Jacobian is a probe of every variable already. Any other end is examined as that of one value."""
+    if findings.evidence is Evidence.EXACT_FIT:
+        return Stop(Reason.CONVERGED, "the residuals are zero, to their error")
+    yield Doubt.LONG_COLUMNS
+    if findings.evidence is Evidence.GAIN_NOT_DELIVERED or state.walls or not state.feasible:
+        if state.region.n <= MAX_DENSE_SIZE and not state.noise.is_random:
+            return (yield from _diagnose_value(state, findings))
+        return _stall(state, WALL if state.walls else UNSEEN, state.evaluator.remaining < SPARE)
+    if findings.evidence is Evidence.SLOPES_ARE_FRESH:
+        yield Doubt.NULL_SPACE
+    if _has_evaporated(state, find_unseen(state, surrogate)):
+        return _stall(state, PLATEAU)
+    if _is_flat(state) and not state.noise.is_random:
+        return Stop(Reason.FLAT)
+    return WITHIN_ERROR if state.noise.level else Stop(Reason.CONVERGED)
 
 
-def revise(state: State, verdict: Stop, best: Point, wins: int) -> Stop:
-    """The verdict on the best descent, given all that has been seen since."""
-    oracle = state.oracle
-    if verdict.reason is Reason.FLAT and oracle.least < oracle.greatest:
-        return Stop(Reason.STALLED)
-    if verdict.reason is not Reason.CONVERGED or state.noise.is_random:
-        return verdict
-    if oracle.best and oracle.best.fun < best.fun - state.margin(best):
-        return Stop(Reason.STALLED)
-    return Stop(Reason.STALLED, IMPROVING) if wins > 1 else verdict
+def _diagnose_value(state: State, findings: Findings) -> Diagnosis:
+    noise, is_within_error = state.noise, findings.evidence is Evidence.GAIN_WITHIN_ERROR
+    if _is_flat(state) and state.has_checked_units:
+        return Stop(Reason.FLAT)
+    is_rounded = is_within_error and noise.digits.any() and not noise.is_random
+    if is_rounded and _is_coarse(state) and state.has_stated_unit.all():
+        return _stall(state, STEPS)  # no probe could prove a minimum, so the rest of the budget goes to restarts
+    if state.evaluator.remaining < (cost := 2 * state.region.n + SPARE):
+        return _stall(state, BUDGET.format(2 * cost), wants_budget=True)
+    if not (noise.is_random or noise.digits[OBJECTIVE]):
+        yield Doubt.UNKNOWN_NOISE
+    yield Doubt.UNKNOWN_SURROUNDINGS
+    yield Doubt.SUSPECT_UNITS
+    if _is_flat(state):
+        return Stop(Reason.FLAT)
+    if noise.is_random:
+        return WITHIN_ERROR if is_within_error and state.feasible else _stall(state, "")
+    return (yield from _diagnose_surroundings(state, findings))
+
+
+def _diagnose_surroundings(state: State, findings: Findings) -> Diagnosis:
+    seen = findings.surroundings
+    is_coarse = seen.is_stepped if seen.is_plateau else _is_coarse(state)
+    is_walled = seen.is_walled or bool(state.walls)
+    if findings.evidence is Evidence.PLANES_MEET and not (state.walls or is_coarse):
+        return AT_KINK
+    if not (seen.is_kinked or is_walled):
+        if not is_coarse and is_stationary(state, seen.slopes):
+            return Stop(Reason.CONVERGED, "the gradient is in the cone of the active constraints")
+        yield Doubt.UNTRIED_STEP
+        is_on_floor = seen.is_plateau and state.feasible and not findings.has_gained
+        if (findings.is_least or is_on_floor) and not is_coarse:
+            return Stop(Reason.CONVERGED)
+        if findings.has_gained and not seen.is_plateau:
+            yield Doubt.MISSED_GAIN
+    is_unexplained = state.feasible and not (is_walled or is_coarse or seen.is_plateau)
+    is_kinked = seen.is_kinked and not (is_coarse and state.noise.digits.any())
+    if (is_kinked or is_unexplained) and can_follow_kinks(state):
+        yield Doubt.KINK
+    yield Doubt.ANY_UNIT
+    if is_walled or Doubt.MISPLACED_WALLS in findings.tried:
+        return _stall(state, WALL)
+    return _stall(state, STEPS if is_coarse else KINK if seen.is_kinked else "")
+
+
+def find_better_point(state: State) -> Point | None:
+    best = state.evaluator.best
+    is_better = best and best.fun < state.centre.fun - state.margin(best) and not state.noise.is_random
+    return best if is_better else None
+
+
+def is_unbounded(state: State) -> bool:
+    """For any iteration: whether the descent has gone beyond all sense."""
+    return state.centre.fun < -MAX_VALUE or np.abs(state.centre.z - state.region.origin).max() > FARTHEST
+
+
+def has_returned(state: State, rival: Point) -> bool:
+    """For any iteration: whether a restart has come back to the end of the best earlier descent."""
+    centre = state.centre
+    is_level = not state.archive.ranking.lead(centre.values, rival.values, state.margin(rival))
+    return centre.fun >= rival.fun and (is_level or np.abs(centre.z - rival.z).max() < SAME_PLACE)
+
+
+def _stall(state: State, detail: str, wants_budget: bool = False) -> Stop:
+    return Stop(Reason.STALLED, detail, wants_budget) if state.feasible else Stop(Reason.INFEASIBLE, "", wants_budget)
 
 
 def _has_run_away(state: State) -> bool:
@@ -274,4 +199,4 @@ def _is_coarse(state: State) -> bool:
 
 
 def _is_flat(state: State) -> bool:
-    return state.oracle.least == state.oracle.greatest and not state.outputs.constraints
+    return not (state.archive.has_varied or state.outputs.constraints)

@@ -23,34 +23,36 @@ class InfeasibilityWatch:
         """Call after each step. Units that the user did not state may be the cause, and are left to the verdict."""
         if not _is_lost(state):
             return False
-        infeasibility = state.infeasibility(state.centre)
+        infeasibility = float(state.archive.ranking.infeasibility(state.centre.values))
         reduction = MIN_FINAL_REDUCTION if state.merit.is_fixed and not _can_start_afresh(state) else MIN_REDUCTION
         has_fallen = infeasibility < (1 - reduction) * self._least
         # Steps along a curved constraint stay outside it, but within reach of it.
         if has_fallen or proposal.is_within_reach or state.merit.is_fixed != self._was_fixed:
             self._was_fixed = state.merit.is_fixed
             self._least = infeasibility
-            self._improved_at = state.oracle.nfev
-        if state.oracle.nfev - self._improved_at <= PATIENCE * state.gradient_step_cost:
+            self._improved_at = state.evaluator.nfev
+        if state.evaluator.nfev - self._improved_at <= PATIENCE * state.gradient_step_cost:
             return False
-        return not fix_weights(state) and bool(state.has_stated_unit.all())
+        if can_fix_weights(state):
+            state.merit.fix_weights(state.archive.ranking.scales)
+            return False
+        return bool(state.has_stated_unit.all())
 
 
 def _can_start_afresh(state: State) -> bool:
     """Whether the budget is better spent on another basin than on the last digits of this one's infeasibility."""
     return (
-        state.options.restarts and not state.rival and state.oracle.remaining > RESTART_COST * state.gradient_step_cost
+        state.options.restarts
+        and not state.rival
+        and state.evaluator.remaining > RESTART_COST * state.gradient_step_cost
     )
 
 
 def _is_lost(state: State) -> bool:
     """Whether no feasible point is known."""
-    return not (state.feasible or state.oracle.best or state.noise.is_random)
+    return not (state.feasible or state.evaluator.best or state.noise.is_random)
 
 
-def fix_weights(state: State) -> bool:
-    """Has the merit measure what an infeasible answer is judged by. Returns whether that was a change."""
-    if not _is_lost(state) or state.merit.is_fixed or state.link.scales is None:
-        return False
-    state.merit.fix_weights(state.link.scales)
-    return True
+def can_fix_weights(state: State) -> bool:
+    """Whether the merit has yet to measure what an infeasible answer is judged by."""
+    return _is_lost(state) and not state.merit.is_fixed

@@ -9,6 +9,7 @@ from rtrdfo._types import Array, Indices
 from rtrdfo.search.local.linearization import Jacobian
 from rtrdfo.search.local.state import State, norm
 from rtrdfo.search.local.steps.levenberg_marquardt import Damped
+from rtrdfo.search.local.surrogate import GaussNewtonSurrogate
 from rtrdfo.search.protocol import Search
 
 FAINT = 1e-5  # of the outputs: a variable that changes them less over a unit has not been seen to matter
@@ -17,10 +18,10 @@ REACHES = np.logspace(-1, 15, 9)  # units
 ASIDE = (1e-1, 1e-2, -1e-1, -1e-2)  # units along a direction that cancels: enough to bend, and little enough to gain
 
 
-def find_unseen(state: State, jacobian: Jacobian, normals: Array) -> Indices:
+def find_unseen(state: State, surrogate: GaussNewtonSurrogate) -> Indices:
     """The variables that move neither the residuals nor a nonlinear constraint."""
-    is_faint = jacobian.column_lengths() <= FAINT * norm(state.centre.residuals)
-    return np.flatnonzero(is_faint & ~normals.any(axis=0))
+    is_faint = surrogate.fit.jacobian.column_lengths() <= FAINT * norm(state.centre.residuals)
+    return np.flatnonzero(is_faint & ~surrogate.jacobian.any(axis=0))
 
 
 def shorten_units(state: State, jacobian: Jacobian) -> bool:
@@ -34,18 +35,18 @@ def shorten_units(state: State, jacobian: Jacobian) -> bool:
 
 
 def probe_slack(state: State, jacobian: Jacobian, unseen: Indices) -> Search[bool]:
-    """Whether the unseen variables matter farther off. Any better point is left with the oracle."""
+    """Whether the unseen variables matter farther off. Any better point is left in the archive."""
     region, centre, lengths = state.region, state.centre, jacobian.column_lengths()
     is_unseen = np.isin(np.arange(region.n), unseen)
     if (direction := _cancelling(state, jacobian, np.where(is_unseen, 0.0, lengths))) is not None:
-        yield from state.oracle.step(centre.z, [length * direction for length in ASIDE])
+        yield from state.evaluator.step(centre.z, [length * direction for length in ASIDE])
     if not is_unseen.any():
         return False
     signs = np.tile(state.rng.choice([-1.0, 1.0], region.n) * is_unseen, (2, 1))
     signs[1, unseen[::2]] *= -1  # which turns the sign of a product of neighbours
     for reach in REACHES:
         steps = region.hull.tangent(reach * np.concatenate([signs, -signs]) * state.rng.uniform(0.5, 1, region.n))
-        points = yield from state.oracle.step(centre.z, steps if reach < 1 else steps[::2])
+        points = yield from state.evaluator.step(centre.z, steps if reach < 1 else steps[::2])
         floor = FAINT * norm(centre.vector) + 10 * state.noise.level / (norm(centre.residuals) or 1.0)
         if not all(norm(point.vector - centre.vector) <= floor for point in points):
             return True

@@ -5,8 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rtrdfo._types import Array, Indices
-from rtrdfo.search.local.derivatives.differences import Differences
-from rtrdfo.search.local.derivatives.gradient import WIDEST, axis_directions, probe_variables, probe_widths
+from rtrdfo.search.local.derivatives.differences import (
+    WIDEST,
+    Differences,
+    Scheme,
+    axis_directions,
+    probe_variables,
+    probe_widths,
+)
 from rtrdfo.search.local.derivatives.scaling import find_suspects
 from rtrdfo.search.local.state import EPS, State, norm
 from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Point
@@ -40,10 +46,10 @@ class Surroundings(NamedTuple):
 
 def look_around(state: State) -> Search[Surroundings]:
     region, axes = state.region, np.arange(state.region.n)
-    widths = probe_widths(state, max(abs(state.centre.fun), state.drop, 1e-300) / region.n, True)
-    found, base = yield from probe_variables(state, axes, widths, True)
+    widths = probe_widths(state, max(abs(state.centre.fun), state.drop, 1e-300) / region.n, Scheme.CENTRAL)
+    found, base = yield from probe_variables(state, axes, widths, Scheme.CENTRAL)
     if np.isnan(found.curvatures).any() and (inside := (yield from _step_inside(state, base, found))):
-        found, base = yield from probe_variables(state, axes, widths, True, base=inside)
+        found, base = yield from probe_variables(state, axes, widths, Scheme.CENTRAL, base=inside)
     errors = state.noise.levels + EPS * (np.abs(base.values) + np.abs(base.z) @ np.abs(np.nan_to_num(found.slopes)))
     tries, is_still = np.ones(region.n), ~np.add(*found.rises).any(axis=1) & (found.offsets > 0)
     while True:
@@ -55,14 +61,16 @@ def look_around(state: State) -> Search[Surroundings]:
             break
         widths[again] = np.minimum(widths[again] * np.where(has_failed[again], 0.7, WIDEN), WIDEST)
         tries += has_failed
-        found.put(again, (yield from probe_variables(state, again, widths[again], True, base=base))[0])
+        found.put(again, (yield from probe_variables(state, again, widths[again], Scheme.CENTRAL, base=base))[0])
 
     slopes = found.slopes
     if (shift := base.z - state.centre.z) @ shift > ASIDE**2:
         # Room for the probes was found so far off that the slopes differ there. Twice as far off, they do so twice.
-        (beyond,) = yield from state.oracle.step(base.z, [shift])
+        (beyond,) = yield from state.evaluator.step(base.z, [shift])
         if not beyond.failed and norm(beyond.z - base.z - shift) < 0.01 * norm(shift):
-            slopes = 2 * slopes - (yield from probe_variables(state, axes, widths, True, base=beyond))[0].slopes
+            slopes = (
+                2 * slopes - (yield from probe_variables(state, axes, widths, Scheme.CENTRAL, base=beyond))[0].slopes
+            )
     is_plateau = 2 * np.count_nonzero(is_still & is_seen) > np.count_nonzero(is_seen)
     is_stepped = is_plateau and (yield from _ends_in_a_step(state, base, found))
     is_kinked = not (state.noise.is_random or is_plateau) and (yield from _is_kinked(state, base, found, errors))
@@ -83,7 +91,7 @@ def _step_inside(state: State, base: Point, found: Differences) -> Search[Point 
     if not is_active.any():
         return None
     step = np.linalg.lstsq(jacobian[is_active], -(depths + base.constraints)[is_active])[0]
-    (point,) = yield from state.oracle.step(base.z, [step])
+    (point,) = yield from state.evaluator.step(base.z, [step])
     return None if point.failed else point
 
 
@@ -94,7 +102,7 @@ def _is_kinked(state: State, base: Point, found: Differences, errors: Array) -> 
     bent = np.argsort(-shares.max(axis=1), kind="stable")[: min(WITNESSES, np.count_nonzero(shares.any(axis=1)))]
     if not bent.size:
         return False
-    wide, _ = yield from probe_variables(state, bent, WIDER * found.offsets[bent], True, base=base)
+    wide, _ = yield from probe_variables(state, bent, WIDER * found.offsets[bent], Scheme.CENTRAL, base=base)
     return bool(((np.abs(wide.bends) < np.abs(found.bends[bent]) * 2 / WIDER) & (shares[bent] > 0)).any())
 
 
@@ -105,6 +113,6 @@ def _ends_in_a_step(state: State, base: Point, found: Differences) -> Search[boo
     level, raised, rise = 0.0, 1.0, rises[axis]
     for _ in range(HALVINGS):
         middle = (level + raised) / 2
-        (point,) = yield from state.oracle.step(base.z, [middle * step])
+        (point,) = yield from state.evaluator.step(base.z, [middle * step])
         level, raised, rise = (middle, raised, rise) if point.fun == base.fun else (level, middle, point.fun - base.fun)
     return not 0 <= rise <= SHARP * rises[axis]

@@ -6,9 +6,12 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from rtrdfo._types import Array
-from rtrdfo.search.archive.archive import Atlas
-from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Point
+from rtrdfo.search.archive.archive import Archive
+from rtrdfo.search.archive.samples import Evaluation
+from rtrdfo.search.problem.normalization import Chart
+from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE
 from rtrdfo.search.strategies.bayesian.gaussian_process import Kernel, Process
+from rtrdfo.search.strategies.bayesian.training import TrainingSet
 
 POINTS, LEAST_POINTS = 8, 30  # in a fit: for each variable, and beside those
 MOST_POINTS, FEWEST_EACH = 300, 2.5  # where a fit grows dear, it has only enough for a square term in each variable
@@ -17,44 +20,46 @@ FAINT = 1e-3  # of the median's distance from the centre's value
 NEAR_ENOUGH = 0.2  # the quantile of an equality's misses that a point should beat; a descent closes the rest
 
 
-class Kriging:
-    """Keeps the kernels from one fit to the next. The constraints share one."""
-
-    def __init__(self, atlas: Atlas) -> None:
-        n = atlas.lattice.chart.n
-        self.atlas, self.kernel, self.limit_kernel = atlas, Kernel(n, not atlas.options.noisy), Kernel(n, False)
-        self.size = min(POINTS * n + LEAST_POINTS, max(MOST_POINTS, int(FEWEST_EACH * n)))
-
-
 class Forecast:
-    def __init__(self, kriging: Kriging, centre: Point) -> None:
-        atlas, kernel = kriging.atlas, kriging.kernel
-        self._chart = chart = atlas.lattice.chart
-        self._origin = chart.features(chart.places(centre.z))
-        features = chart.features(atlas.places) - self._origin
+    """Scores points by their expected improvement, times their chance of meeting the constraints."""
+
+    def __init__(
+        self,
+        chart: Chart,
+        archive: Archive,
+        training: TrainingSet,
+        kernels: tuple[Kernel, Kernel],
+        centre: Evaluation,
+        noisy: bool,
+    ) -> None:
+        """The `kernels` are the objective's and the one that the constraints share. Each fit improves them."""
+        self._chart, (kernel, limit_kernel) = chart, kernels
+        self._origin = chart.features(chart.places(centre.x))
+        features = chart.features(training.places) - self._origin
         distances = features**2 @ kernel.weights[chart.owners] ** 2
-        self.rows = np.argsort(distances, kind="stable")[: kriging.size]
-        features, values = features[self.rows], atlas.values[self.rows]
+        size = min(POINTS * chart.n + LEAST_POINTS, max(MOST_POINTS, int(FEWEST_EACH * chart.n)))
+        self.rows = np.argsort(distances, kind="stable")[:size]
+        features, values = features[self.rows], training.values[self.rows]
         values = np.where(np.isnan(values).all(axis=0), centre.values, values)
         values = np.where(np.isnan(values), np.nanmax(values, axis=0), values)  # a failure is as bad as any value
         for _ in range(min(max(CLIMBING // len(values), 1), 3)):
             self.objective = Process(features, values[:, [OBJECTIVE]], chart.owners, kernel)
             kernel.climb(self.objective.likelihood_gradient())
-        if awaited := list(atlas.awaited().values()):  # they are believed to turn out as predicted, or no better
+        if awaited := archive.awaited():  # they are believed to turn out as predicted, or no better
             more = chart.features(chart.places(np.array(awaited))) - self._origin
             guesses = np.maximum(self.objective.expand(self.objective.predict(more)[0]), values[:, OBJECTIVE].min())
             both = np.vstack([features, more]), np.vstack([values[:, [OBJECTIVE]], guesses])
             self.objective = Process(*both, chart.owners, kernel)
         self.weights, self._spread = kernel.weights, float(np.median(values[:, OBJECTIVE]) - centre.fun)
-        self._features, self._is_feasible = features, not atlas.excess(centre.values)
+        self._features, self._is_feasible = features, not archive.ranking.infeasibility(centre.values)
         self._goal = self.objective.compress(centre.fun)
-        if atlas.options.noisy:
+        if noisy:
             self._goal = self.objective.predict(0 * self._origin[None])[0][0]
         self.limits: Process | None = None
-        if (outputs := atlas.oracle.outputs).constraints:
+        if (outputs := archive.outputs).constraints:
             limits = values[:, CONSTRAINTS]
-            self.limits = Process(features, limits, chart.owners, kriging.limit_kernel)
-            kriging.limit_kernel.climb(self.limits.likelihood_gradient())
+            self.limits = Process(features, limits, chart.owners, limit_kernel)
+            limit_kernel.climb(self.limits.likelihood_gradient())
             self._is_inequality = outputs.is_inequality
             self._tolerances = np.where(outputs.is_inequality, 0.0, np.quantile(np.abs(limits), NEAR_ENOUGH, axis=0))
 

@@ -1,11 +1,11 @@
 """The search for the points of a lattice that a forecast likes best. It spends no evaluations."""
 
-from __future__ import annotations
+from collections.abc import Callable
 
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.archive.archive import Atlas
+from rtrdfo.search.problem.lattice import Lattice
 from rtrdfo.search.strategies.bayesian.acquisition import Forecast
 
 DRAWN = 120  # candidates in each round
@@ -23,16 +23,24 @@ DAMPINGS = np.logspace(-4, 0.5, 8)  # of the largest curvature
 class Candidates:
     """Within `radius` of the centre, in the chart's places and the forecast's weights, or one step from it."""
 
-    def __init__(self, atlas: Atlas, forecast: Forecast, x: Array, radius: float, rng: np.random.Generator) -> None:
-        self._atlas, self._forecast, self._x, self._radius, self._rng = atlas, forecast, x, radius, rng
-        self._lattice, self._chart = atlas.lattice, atlas.lattice.chart
+    def __init__(
+        self,
+        lattice: Lattice,
+        is_allowed: Callable[[Array], bool],
+        forecast: Forecast,
+        x: Array,
+        radius: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._is_allowed, self._forecast, self._x, self._radius, self._rng = is_allowed, forecast, x, radius, rng
+        self._lattice, self._chart = lattice, lattice.chart
         self._centre, self._strides = self._chart.places(x), self._chart.strides(x)
         self._reach = np.maximum(radius / forecast.weights, self._strides)
         self._points, self._promises = np.empty((0, x.size)), np.empty(0)
         self._response: Array | None = None
 
     def best(self, neighbours: Array, count: int) -> tuple[Array, float]:
-        """Up to `count` points, which are new unless values are noisy, and the promise of the first."""
+        """Up to `count` points, among those that are allowed, and the promise of the first."""
         chart, rng = self._chart, self._rng
         neighbours = neighbours[rng.permutation(len(neighbours))[:DRAWN]]
         first = [self._solve_quadratic(), self._vary(self._centre[None], 1.0)]
@@ -45,7 +53,7 @@ class Candidates:
             if not len(parents):
                 break
             self._add(chart.points(self._within(self._vary(chart.places(parents), 0.5 ** (turn + 1)))))
-            if self._lattice.has_rows and len(neighbours):
+            if self._lattice.polyhedron.has_rows and len(neighbours):
                 self._add(self._walk(parents, neighbours))
         picked = self._pick(count)
         return self._points[picked], float(self._promises[picked].max(initial=-np.inf))
@@ -62,7 +70,7 @@ class Candidates:
         places = np.empty((0, self._chart.n))
         for row in np.argsort(-self._promises, kind="stable").tolist():
             x = self._points[row]
-            if self._atlas.options.noisy or self._atlas.is_new(x[None])[0]:
+            if self._is_allowed(x):
                 place = self._chart.places(x)
                 if (np.abs(places - place) > np.where(self._chart.is_whole, 0, APART * self._reach)).any(axis=1).all():
                     picked, places = [*picked, row], np.vstack([places, place])

@@ -1,94 +1,121 @@
-"""Steps across a lattice or a box, each to where a model of the nearest points expects the most."""
+"""Steps across a lattice or a box, each to the greatest expected improvement within a trust region.
 
-from __future__ import annotations
+The trust region is that of Eriksson and others, *Scalable global optimization via local Bayesian optimization*.
+"""
 
 import math
 
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.archive.archive import Atlas
-from rtrdfo.search.problem.outputs import Point
-from rtrdfo.search.protocol import Iteration, Search
-from rtrdfo.search.strategies.bayesian.acquisition import Forecast, Kriging
+from rtrdfo.search.archive.archive import Archive
+from rtrdfo.search.archive.samples import Evaluation
+from rtrdfo.search.problem.lattice import Lattice
+from rtrdfo.search.protocol import Iteration, Options, Search
+from rtrdfo.search.strategies.bayesian.acquisition import Forecast
 from rtrdfo.search.strategies.bayesian.candidates import Candidates
+from rtrdfo.search.strategies.bayesian.gaussian_process import Kernel
+from rtrdfo.search.strategies.bayesian.training import TrainingSet
+from rtrdfo.search.strategies.strategy import MAX_FAILED_STARTS
 
-DESIGN_SHARE = 0.2  # of the budget, at most
-DESIGN_MOST = 30  # points; more of them say no more of a box in many dimensions
-FIRST, WIDEST = 0.4, 1.0  # radii, as shares of each range
-GROWTH, SHRINKAGE = 1.5, 0.5
-FAILURES = 3  # in a row, and one more for every two variables, halve the radius
-BATCH = 12  # variables for each point that one fit proposes, since a fit of many is dear
+MAX_DESIGN_SHARE = 0.2  # of the budget
+MAX_DESIGN_SIZE = 30  # more points say no more of a box in many dimensions
+INITIAL_RADIUS = 0.4  # as a share of each range
+RADIUS_GROWTH = 1.5
+MAX_FAILED_STEPS = 3  # in a row, and one more for every two variables, halve the radius
+VARIABLES_PER_PROPOSAL = 12  # one fit proposes a point for so many variables, since a fit of many is slow
 
 
-class Roamer:
-    def __init__(self, atlas: Atlas, rng: np.random.Generator) -> None:
-        self._atlas, self._rng, self._kriging = atlas, rng, Kriging(atlas)
-        self.radius, self._failures = FIRST, 0
-        self.faint = 0  # points in a row from which the forecast expected next to nothing
-        self.estimate: Point | None = None  # under noise, the point that seems best, with its smoothed values
+class BayesianSearch:
+    """Fits a Gaussian process near the centre, which is the archive's local best, and evaluates where it expects most."""
+
+    def __init__(self, lattice: Lattice, archive: Archive, options: Options, rng: np.random.Generator) -> None:
+        self._lattice, self._archive, self._options, self._rng = lattice, archive, options, rng
+        self.training = TrainingSet(lattice.chart, archive)
+        self.radius, self._failures = INITIAL_RADIUS, 0
+        self.faint = 0  # points in a row from which next to no improvement was expected
+        # Those of the objective and of the constraints go from one fit to the next.
+        self._kernels = Kernel(lattice.chart.n, not options.noisy), Kernel(lattice.chart.n, False)
+        self._estimate: Evaluation | None = None  # under noise, the point that seems best, with its smoothed values
         self._neighbours: tuple[Array, Array] | None = None
 
     @property
-    def centre(self) -> Point:
-        centre = self.estimate or self._atlas.leader
-        assert centre is not None
-        return centre
+    def centre(self) -> Evaluation:
+        return self._estimate or self._archive.local_best or self._archive.best
 
-    def lay_design(self) -> Search[None]:
-        """The start, and a Latin hypercube as far as earlier points have not done its work."""
-        atlas = self._atlas
-        wanted = min(atlas.lattice.chart.n + 2, DESIGN_MOST, int(DESIGN_SHARE * atlas.link.maxfev))
-        count = max(wanted - len(atlas.points), 0 if atlas.best else atlas.link.width - 1)
-        yield from atlas.evaluate(np.vstack([atlas.lattice.start, self.scatter(count)]))
+    def sample_design(self) -> Search[bool]:
+        """The start, and a Latin hypercube as far as earlier points have not done its work. False if all fail."""
+        archive, (maxfev, width) = self._archive, self._archive.budget
+        archive.publish(spare=self.spare_point)
+        wanted = min(self._lattice.chart.n + 2, MAX_DESIGN_SIZE, int(MAX_DESIGN_SHARE * maxfev))
+        count = max(wanted - len(self.training.points), 0 if archive.incumbent else width - 1)
+        yield from archive.sample(np.vstack([self._lattice.start, self.scatter(count, self._rng)]), self._options.noisy)
+        while archive.incumbent is None and archive.arrived < MAX_FAILED_STARTS:
+            if len(points := self._new_points(archive.budget.width, self._rng)):
+                yield from archive.sample(points)
+            elif archive.awaited():
+                yield from archive.wait()
+            else:
+                break
+        return archive.incumbent is not None
 
-    def scatter(self, count: int) -> Array:
-        """A Latin hypercube, moved onto the rows."""
-        lattice, rng, n = self._atlas.lattice, self._rng, self._atlas.lattice.chart.n
-        shares = (rng.permuted(np.tile(np.arange(count), (n, 1)), axis=1).T + rng.random((count, n))) / max(count, 1)
-        return lattice.onto_rows(lattice.chart.points(lattice.chart.spread(shares)))
+    def scatter(self, count: int, rng: np.random.Generator) -> Array:
+        """A Latin hypercube, moved onto the linear constraints."""
+        chart = self._lattice.chart
+        strata = rng.permuted(np.tile(np.arange(count), (chart.n, 1)), axis=1).T
+        return self._lattice.onto_rows(chart.points(chart.spread((strata + rng.random(strata.shape)) / max(count, 1))))
+
+    def spare_point(self, rng: np.random.Generator) -> Array:
+        """For an idle worker: a new point anywhere, as long as there is one."""
+        return next(iter(self._new_points(1, rng)), self._lattice.start).copy()
 
     def step(self) -> Search[bool]:
         """Returns whether it found a new point to try."""
-        atlas, link, n = self._atlas, self._atlas.link, self._atlas.lattice.chart.n
-        forecast, arrived = Forecast(self._kriging, centre := self.centre), atlas.arrived
-        count = max(1 if atlas.options.asynchronous else link.width, n // BATCH)
-        points, promise = Candidates(atlas, forecast, centre.z, self.radius, self._rng).best(
-            self._beside(centre.z), count
-        )
+        archive, chart, centre, arrived = self._archive, self._lattice.chart, self.centre, self._archive.arrived
+        forecast = Forecast(chart, archive, self.training, self._kernels, centre, self._options.noisy)
+        count = max(1 if self._options.asynchronous else archive.budget.width, chart.n // VARIABLES_PER_PROPOSAL)
+        if self._neighbours is None or not np.array_equal(self._neighbours[0], centre.x):
+            self._neighbours = centre.x, next(self._lattice.neighbours(centre.x, self._rng))
+        is_allowed = (lambda _: True) if self._options.noisy else lambda x: archive.is_new(x[None])[0]
+        candidates = Candidates(self._lattice, is_allowed, forecast, centre.x, self.radius, self._rng)
+        points, promise = candidates.best(self._neighbours[1], count)
         self.faint = self.faint + len(points) if forecast.is_faint(promise) else 0
-        if atlas.options.noisy:
+        if self._options.noisy:
             self._smooth(forecast)
         if not len(points):
             return False
-        yield from atlas.evaluate(points)
-        self._adapt(not np.array_equal(self.centre.z, centre.z), atlas.arrived - arrived)
-        maxcv, unknown = atlas.oracle.outputs.maxcv(self.centre.values), (math.nan,) * 3
-        link.iterations.append(Iteration(atlas.oracle.nfev, self.centre.fun, maxcv, self.radius, n, *unknown))
+        yield from archive.sample(points, self._options.noisy)
+        self._adapt(not np.array_equal(self.centre.x, centre.x), archive.arrived - arrived)
+        maxcv = archive.outputs.maxcv(self.centre.values)
+        archive.log(Iteration(archive.nfev, self.centre.fun, maxcv, self.radius, chart.n, math.nan, math.nan, math.nan))
         return True
 
     def widen(self, share: float = 1.0) -> None:
-        self.radius, self._failures, self.faint = share * FIRST, 0, 0
+        self.radius, self._failures, self.faint = share * INITIAL_RADIUS, 0, 0
 
-    def believe(self, point: Point, noise: float) -> None:
-        self.estimate, link = point, self._atlas.link
-        link.estimate, link.noise = (point.z, point.fun), noise
+    def believe(self, estimate: Evaluation, noise: float) -> None:
+        self._estimate = estimate
+        self._archive.publish(estimate=(estimate.x, estimate.fun), noise=noise)
+
+    def _new_points(self, count: int, rng: np.random.Generator) -> Array:
+        """Up to so many, anywhere."""
+        points = self.scatter(max(count, 8), rng)
+        if not self._archive.is_new(points).any() and self._lattice.everything is not None:
+            points = self._lattice.everything
+        return points[self._archive.is_new(points)][:count]
 
     def _adapt(self, has_moved: bool, tried: int) -> None:
-        chart = self._atlas.lattice.chart
+        chart = self._lattice.chart
         self._failures = 0 if has_moved else self._failures + tried
         if has_moved:
-            self.radius = min(GROWTH * self.radius, WIDEST if chart.is_boxed else math.inf)
-        elif self._failures >= FAILURES + chart.n / 2:
-            self.radius, self._failures = SHRINKAGE * self.radius, 0
+            self.radius = min(RADIUS_GROWTH * self.radius, 1.0 if chart.is_boxed else math.inf)
+        elif self._failures >= MAX_FAILED_STEPS + chart.n / 2:
+            self.radius, self._failures = self.radius / 2, 0
 
     def _smooth(self, forecast: Forecast) -> None:
-        atlas, values = self._atlas, forecast.smoothed()
-        values[np.isnan(atlas.values[forecast.rows])] = np.nan
-        row = atlas.order(values)[0]
-        self.believe(Point(atlas.points[forecast.rows[row]], values[row]), float(forecast.objective.noise[0]))
-
-    def _beside(self, x: Array) -> Array:
-        if self._neighbours is None or not np.array_equal(self._neighbours[0], x):
-            self._neighbours = x, next(self._atlas.lattice.neighbours(x, self._rng))
-        return self._neighbours[1]
+        values = forecast.smoothed()
+        values[np.isnan(self.training.values[forecast.rows])] = np.nan
+        row = self._archive.ranking.order(values)[0]
+        self.believe(
+            Evaluation(self.training.points[forecast.rows[row]], values[row]), float(forecast.objective.noise[0])
+        )

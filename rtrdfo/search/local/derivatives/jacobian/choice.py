@@ -48,7 +48,7 @@ def reconsider(way: Way, state: State, prober: Prober) -> Way:
 def whole(way: Way, state: State, prober: Prober) -> Way | None:
     """A way that measures every entry, if the budget and the memory allow one."""
     fits = state.region.n * state.centre.vector.size <= NUMBERS
-    return Dense(prober) if fits and state.oracle.remaining > 2 * state.region.dimension else None
+    return Dense(prober) if fits and state.evaluator.remaining > 2 * state.region.dimension else None
 
 
 def _choose(state: State, prober: Prober) -> Search[Way]:
@@ -93,7 +93,7 @@ def _without_pattern(state: State, prober: Prober, known: tuple[Indices, Array] 
 
 def _is_dear(state: State) -> bool:
     n = state.region.dimension
-    return n > AFFORDABLE or (n >= SMALL and state.oracle.remaining < 3 * n)
+    return n > AFFORDABLE or (n >= SMALL and state.evaluator.remaining < 3 * n)
 
 
 def _sample(state: State, prober: Prober, axes: Indices) -> Search[Array]:

@@ -30,7 +30,7 @@ class Dense:
         return state.region.dimension
 
     def is_affordable(self, state: State) -> bool:
-        return state.oracle.remaining > self.cost(state) or state.oracle.remaining < 1
+        return state.evaluator.remaining > self.cost(state) or state.evaluator.remaining < 1
 
     def is_whole(self, state: State) -> bool:
         return True

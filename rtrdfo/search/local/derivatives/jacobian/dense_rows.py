@@ -25,7 +25,7 @@ def measure(
     state: State, sample: Sample, closed: Jacobian, is_open: Mask, earlier: Jacobian | None
 ) -> Search[Jacobian]:
     """The whole Jacobian. Outside the probes' span, the open rows stay as they were."""
-    n, count = state.region.n, min(cost(int(is_open.sum())), state.oracle.remaining // 2)
+    n, count = state.region.n, min(cost(int(is_open.sum())), state.evaluator.remaining // 2)
     left, right = (closed.left, closed.right) if earlier is None else (earlier.left, earlier.right)
     left = left[is_open]
     if len(right):

@@ -40,7 +40,7 @@ class Projected(Dense):
         return max(self._rows, 1)
 
     def is_affordable(self, state: State) -> bool:
-        return state.oracle.remaining > 2 * TRIAL or state.oracle.remaining < 1
+        return state.evaluator.remaining > 2 * TRIAL or state.evaluator.remaining < 1
 
     def is_whole(self, state: State) -> bool:
         return self._rows >= state.region.dimension
@@ -55,12 +55,12 @@ class Projected(Dense):
         waiting = self._first_rows(state)
         self._left, self._right = np.empty((self._base.vector.size, 0)), np.empty((0, n))
         allowed = max(round(GROWTH * self._rows), FIRST, len(waiting) + 2 * TRIAL)
-        most = min(allowed, region.dimension, max(3 * state.oracle.remaining // 4, 1), max(NUMBERS // n, 2 * TRIAL))
+        most = min(allowed, region.dimension, max(3 * state.evaluator.remaining // 4, 1), max(NUMBERS // n, 2 * TRIAL))
         if not self._random_size:
             self._random_size = yield from self._probe(state, state.rng.standard_normal((TRIAL, n)))
         cosines, before = 0, (math.inf, math.inf)
         while (had := len(self._right)) < most:
-            count = min(max(TRIAL, had // 4, state.link.width), most - had)
+            count = min(max(TRIAL, had // 4, state.width), most - had)
             if len(waiting):
                 yield from self._probe(state, waiting[:count])
                 waiting = waiting[count:]
@@ -88,7 +88,7 @@ class Projected(Dense):
     def _first_rows(self, state: State) -> Array:
         """The user's directions; and later the mixtures that mattered, which gather what all the probes have found."""
         region, given = state.region, state.options.directions
-        rows = np.empty((0, region.n)) if given is None else given[:, region.free] / region.unit
+        rows = np.empty((0, region.n)) if given is None else given[:, region.free] / region.rates(region.origin)
         if not (self.has_bought and self._left.size) or self._cosines > TRIAL:
             return rows
         _, values, turn = np.linalg.svd(self._left, full_matrices=False)
@@ -102,7 +102,7 @@ class Projected(Dense):
 
     def _is_of_high_rank(self, state: State) -> bool:
         n, rows = state.region.dimension, len(self._right)
-        return 4 * rows > n and 2 * state.centre.vector.size > n and state.oracle.remaining > 2 * n
+        return 4 * rows > n and 2 * state.centre.vector.size > n and state.evaluator.remaining > 2 * n
 
     def _prospects(self, state: State) -> tuple[float, float]:
         """The share of the residuals that the model leaves within the trust region, and the length of its step."""

@@ -45,7 +45,7 @@ class Sparse:
         return self._checking_cost() + dense_rows.cost(int(self._is_open.sum()))
 
     def is_affordable(self, state: State) -> bool:
-        return state.oracle.remaining > self.cost(state) or state.oracle.remaining < 1
+        return state.evaluator.remaining > self.cost(state) or state.evaluator.remaining < 1
 
     def is_whole(self, state: State) -> bool:
         return not self._is_open.any()
@@ -118,7 +118,7 @@ class Sparse:
         patience = 2 * np.log(n) if not is_coded else 5 if self.open_share > 0.1 else 2
         while (rows := self._sought()).size and idle < patience:
             cost = (1 + is_coded) * count
-            if len(sample) + cost > (n if self._is_new or n > 200 else n / 2) or cost > state.oracle.remaining / 4:
+            if len(sample) + cost > (n if self._is_new or n > 200 else n / 2) or cost > state.evaluator.remaining / 4:
                 return
             self._was_tested = True
             yield from sample.probe_groups(state, count, is_coded)

@@ -44,4 +44,6 @@ class Curvature:
     def judge(self, fit: Linearization, step: Array, gain: float) -> None:
         term = float(self._signs @ (self._factors @ step) ** 2) / 2
         plain = fit.gain(step) + float(step @ fit.bend(step)) / 2
-        self._is_used = abs(plain - term - gain) < abs(plain - gain) and gain < LARGE * fit.loss.cost(fit.residuals)
+        self._is_used = abs(plain - term - gain) < abs(plain - gain) and gain < LARGE * fit.objective.loss.cost(
+            fit.residuals
+        )

@@ -10,7 +10,7 @@ from rtrdfo._types import Array
 from rtrdfo.search.local.derivatives.jacobian.probes import Prober
 from rtrdfo.search.local.linearization import Linearization
 from rtrdfo.search.local.state import EPS, State, norm
-from rtrdfo.search.local.surrogate import Surrogate
+from rtrdfo.search.local.surrogate import GaussNewtonSurrogate
 from rtrdfo.search.problem.outputs import Outputs, Point
 from rtrdfo.search.problem.region import Region
 from rtrdfo.search.protocol import Purchase, Slopes
@@ -18,14 +18,12 @@ from rtrdfo.search.protocol import Purchase, Slopes
 ACTIVE = 1e-7  # units from a constraint, within which it holds the answer
 
 
-def publish(state: State, surrogate: Surrogate, purchase: Purchase, prober: Prober) -> None:
+def publish(state: State, surrogate: GaussNewtonSurrogate, purchase: Purchase, prober: Prober) -> None:
     """Tell the driver how this iteration's Jacobian was bought, and how to get it if it is the one near the answer."""
-    assert surrogate.fit is not None
-    state.link.purchases[len(state.link.iterations)] = purchase
-    if not state.rival or state.lead(state.centre, state.rival) > 0:
-        where = state.region, state.centre, state.outputs
-        errors = prober.accuracy, prober.widths(state), prober.errors[state.outputs.constraints :]
-        state.link.slopes = partial(_export, surrogate.fit, surrogate.jacobian, *where, *errors)
+    where = state.region, state.centre, state.outputs
+    errors = prober.accuracy, prober.widths(state), prober.errors[state.outputs.constraints :]
+    state.purchase, state.jacobian = purchase, partial(_export, surrogate.fit, surrogate.jacobian, *where, *errors)
+    state.publish_jacobian()
 
 
 def _export(
@@ -39,10 +37,10 @@ def _export(
     errors: Array,
 ) -> Slopes:
     """`normals` are those of the nonlinear constraints, and `errors` those of the residuals."""
-    z, size = centre.z, region.start.size
-    roots = np.ones(fit.residuals.size) if fit.loss.is_norm else np.sqrt(fit.loss.curvatures(fit.residuals))
+    z, size, loss = centre.z, region.start.size, fit.objective.loss
+    roots = np.ones(fit.residuals.size) if loss.is_norm else np.sqrt(loss.curvatures(fit.residuals))
     jacobian = fit.jacobian.scaled(roots)
-    spread = sparse.csr_array((1 / region.unit, (np.arange(region.n), region.free)), shape=(region.n, size))
+    spread = sparse.csr_array((1 / region.rates(z), (np.arange(region.n), region.free)), shape=(region.n, size))
     is_tight = ~outputs.is_inequality | (centre.constraints >= -ACTIVE * row_lengths(normals))
     active = stack([region.hull.rows, region.rows[region.slack(z) <= ACTIVE], normals[is_tight]])
     rounding = EPS * (norm(jacobian.column_lengths() * z) + norm(roots * fit.residuals))

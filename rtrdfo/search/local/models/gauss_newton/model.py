@@ -13,8 +13,9 @@ from rtrdfo.search.local.models.gauss_newton.averaged import Averaging
 from rtrdfo.search.local.models.gauss_newton.curvature import Curvature
 from rtrdfo.search.local.models.gauss_newton.export import publish
 from rtrdfo.search.local.state import EPS, State, norm
-from rtrdfo.search.local.surrogate import Outcome, Proposal, Surrogate
+from rtrdfo.search.local.surrogate import GaussNewtonSurrogate, Outcome, Proposal, Surrogate
 from rtrdfo.search.local.trust_region import POOR
+from rtrdfo.search.problem.objective import FitObjective
 from rtrdfo.search.protocol import Purchase, Search
 
 WORTH = 1.0  # the logarithm of the factor by which a new Jacobian is expected to cut the cost
@@ -29,9 +30,8 @@ VANISHED = 1e-6  # of the first residuals
 
 
 class GaussNewton:
-    def __init__(self, state: State) -> None:
-        assert state.options.loss is not None
-        self._loss, self._prober = state.options.loss, Prober(state)
+    def __init__(self, state: State, objective: FitObjective) -> None:
+        self._objective, self._prober = objective, Prober(state)
         self._curvature = Curvature(state.region.n)
         self._lengths = np.zeros(state.region.n)  # of the columns
         self._first = norm(state.centre.residuals)
@@ -41,24 +41,25 @@ class GaussNewton:
         self._has_failed = False  # a step, since the last purchase
 
     def fit(self, state: State) -> Search[Surrogate]:
-        before, is_first, is_new = state.oracle.nfev, not self._has_begun, self._wants_new
+        before, is_first, is_new = state.evaluator.nfev, not self._has_begun, self._wants_new
         if is_new:
             yield from self._buy(state)
         way, centre, count = self._way, state.centre, state.outputs.constraints
         jacobian = way.current(state)
         of_residuals = jacobian.rows(slice(count, None)) if count else jacobian
-        fit = Linearization(centre.residuals, of_residuals, self._loss)
+        fit = Linearization(centre.residuals, of_residuals, self._objective)
         suspects = np.empty(0, np.intp)
         if is_new:
             self._lengths = of_residuals.column_lengths()
             suspects = _find_suspects(state, self._lengths) if is_first and way.is_whole(state) else suspects
-            if not self._loss.is_norm:
+            if not self._objective.loss.is_norm:
                 self._curvature.learn(centre.z, jacobian, np.append(state.multipliers, fit.forces()))
         self._fit = fit = self._curvature.correct(fit)
         self._origin, self._radius = centre, state.radius
-        self._surrogate = surrogate = Surrogate.from_fit(fit, jacobian.rows(slice(count)), suspects)
+        self._surrogate = surrogate = GaussNewtonSurrogate.of(fit, jacobian.rows(slice(count)))
+        surrogate.suspects = suspects
         name, *found = way.describe(state, is_new)
-        publish(state, surrogate, Purchase(name, state.oracle.nfev - before, *found), self._prober)
+        publish(state, surrogate, Purchase(name, state.evaluator.nfev - before, *found), self._prober)
         return surrogate
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
@@ -115,8 +116,8 @@ class GaussNewton:
                 return Evidence.GAIN_NOT_DELIVERED
             self._way = whole
             return self._buy_again()
-        if state.options.noisy and state.noise.is_random and not self._loss.is_norm:
-            return Advice(Averaging(state, way, prober), KEEP * self._fresh_radius)
+        if state.options.noisy and state.noise.is_random and not self._objective.loss.is_norm:
+            return Advice(Averaging(state, self._objective, way, prober), KEEP * self._fresh_radius)
         return Evidence.SLOPES_ARE_FRESH if is_fresh and not is_unexplained else Evidence.GAIN_NOT_DELIVERED
 
     def _buy_again(self) -> Advice:
@@ -136,8 +137,8 @@ class GaussNewton:
         if not (state.options.gtol and self._origin is self._bought_at):
             return False
         gradient = self._fit.jacobian.pull(self._fit.forces())
-        is_held = ((z == region.lower) & (gradient > 0)) | ((z == region.upper) & (gradient < 0))
-        return state.feasible and bool((np.abs(gradient / region.unit)[~is_held] <= state.options.gtol).all())
+        is_free = ~region.is_blocked(z, gradient)
+        return state.feasible and bool((np.abs(gradient / region.rates(z))[is_free] <= state.options.gtol).all())
 
     def _rounding(self, state: State) -> float:
         """What the spacing of floats in the variables does to the residuals."""

@@ -17,6 +17,16 @@ RESTART_SIMPLEX = np.e / 3  # a restart looks for another basin, and wider steps
 SIMPLEX_RETRIES = (-1.0, 0.2, -1.0, 0.2)  # factors on a step that fails: the other side, and then nearer
 REACH = 8.0  # times that step, within which room is compared
 LOPSIDED = 30.0  # between the rises of a pair; a parabola gives 1 or 4, an exponential or a pole far more
+ARCHIVE_REACH = 3.0  # units within which points from before a descent serve its quadratic
+MIN_SPREAD = 0.1  # units by which those must spread in every direction, to take the place of the pairs
+
+
+def has_enough_neighbours(state: State) -> bool:
+    """Whether a descent that has just begun, in units that the user stated, can start from the archive's points."""
+    if state.evaluator.nfev or not state.has_stated_unit.all():
+        return False
+    steps, dimension = state.evaluator.neighbours(state.centre, ARCHIVE_REACH)[0], state.region.dimension
+    return len(steps) >= 2 * dimension and np.linalg.svd(steps, compute_uv=False)[dimension - 1] > MIN_SPREAD
 
 
 def lay_design(state: State) -> Search[float | None]:
@@ -24,16 +34,16 @@ def lay_design(state: State) -> Search[float | None]:
 
     Returns their radius, or None if they have led to other units.
     """
-    z, oracle, ends = state.centre.z, state.oracle, _ends(state)
-    points, radius = yield from _narrow(state, (yield from oracle.evaluate(ends)))
+    z = state.centre.z
+    points, radius = yield from _narrow(state, list((yield from state.evaluator.evaluate(_ends(state))).values()))
     if not (state.rival or state.has_checked_units) and (yield from _check_units(state, points)):
         return None
+    retried = points
     for _ in range(RETRIES):
-        if not (retries := [(point.z - z) / 5 for point in points if point.failed]):
-            break
-        points = yield from oracle.step(z, retries)
+        retried = yield from state.evaluator.step(z, [(point.z - z) / 5 for point in retried if point.failed])
+        points += retried
     if not state.outputs.constraints and not state.rival:
-        for point in list(oracle.recent)[-4 * len(ends) :]:
+        for point in points:
             if norm(point.z - z) <= 2.01 * radius:
                 state.adopt(point)
     return radius
@@ -50,7 +60,7 @@ def lay_simplex(state: State) -> Search[bool]:
         ahead, behind = (norm(region.move(z, side) - z) for side in (REACH * step, -REACH * step))
         steps.append(step if ahead >= behind else -step)
     for factor in SIMPLEX_RETRIES:
-        points = yield from state.oracle.step(z, steps)
+        points = yield from state.evaluator.step(z, steps)
         if defeats_a_step(state, np.array([point.fun for point in points]) - state.centre.fun).any():
             return False
         if not (steps := [factor * step for step, point in zip(steps, points, strict=True) if point.failed]):
@@ -106,8 +116,10 @@ def _narrow(state: State, points: list[Point]) -> Search[tuple[list[Point], floa
             break
         cuts = np.log(factors[wide])
         radius /= float(cuts.max())
-        state.oracle.forget([points[i] for i in wide])
-        nearer = yield from state.oracle.step(z, [(points[i].z - z) / cut for i, cut in zip(wide, cuts, strict=True)])
+        state.archive.samples.discard([state.region.to_user(points[i].z) for i in wide])
+        nearer = yield from state.evaluator.step(
+            z, [(points[i].z - z) / cut for i, cut in zip(wide, cuts, strict=True)]
+        )
         for i, point in zip(wide, nearer, strict=True):
             points[i] = point
     return points, radius

@@ -8,8 +8,9 @@ from scipy.linalg import lapack
 from rtrdfo._types import Array
 from rtrdfo.search.local.derivatives.stationarity import is_stationary
 from rtrdfo.search.local.model import Advice, Evidence
+from rtrdfo.search.local.models.interpolation.design import ARCHIVE_REACH
 from rtrdfo.search.local.state import State, norm
-from rtrdfo.search.local.surrogate import Outcome, Proposal, Surrogate
+from rtrdfo.search.local.surrogate import InterpolationSurrogate, Outcome, Proposal, Surrogate
 from rtrdfo.search.local.trust_region import POOR
 from rtrdfo.search.problem.outputs import OBJECTIVE
 from rtrdfo.search.protocol import Search
@@ -29,9 +30,9 @@ SLOPED = 0.1  # the share of the slope that counts as typical
 
 class Interpolation:
     def __init__(self, state: State) -> None:
-        n, rows = state.region.n, state.outputs.size
+        n = state.region.n
         self._z = state.centre.z  # where the slopes belong
-        self._slopes, self._hessians = np.zeros((rows, n)), np.zeros((rows, n, n))
+        self._gradient, self._hessian = np.zeros(n), np.zeros((n, n))
         self._stretch = np.eye(n)
         self._metric = np.ones(n)
         self._doubts: list[Array] = []  # points to evaluate before the next fit
@@ -40,11 +41,11 @@ class Interpolation:
 
     def fit(self, state: State) -> Search[Surrogate]:
         if self._doubts:
-            state.adopt_within_walls((yield from state.oracle.gather(self._doubts, AWAITED)).values())
+            state.adopt_within_walls((yield from state.evaluator.evaluate(self._doubts, AWAITED)).values())
             self._doubts = []
         self._interpolate(state)
-        self._update_metrics(self._hessians[OBJECTIVE])
-        return Surrogate(self._slopes, self._hessians[OBJECTIVE] / 2, self._metric, is_costly=False)
+        self._update_metrics()
+        return InterpolationSurrogate(self._gradient[None], self._hessian / 2, metric=self._metric)
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         if self._take_stock(state, proposal, outcome):
@@ -62,8 +63,8 @@ class Interpolation:
             return True
         if outcome.point.z is not self._z or proposal.gain > 0:
             self._interpolate(state)
-        self._doubts = self._find_doubts(state, state.link.width)
-        if proposal.gain <= state.negligible and state.radius < 1e-3 and is_stationary(state, self._slopes):
+        self._doubts = self._find_doubts(state, state.width)
+        if proposal.gain <= state.negligible and state.radius < 1e-3 and is_stationary(state, self._gradient[None]):
             return True
         if not self._doubts and proposal.gain <= state.negligible:
             self._idle += 1
@@ -72,48 +73,42 @@ class Interpolation:
 
     def _interpolate(self, state: State) -> None:
         """Kriging of what the last quadratic misses, under a polynomial kernel."""
-        z, values = state.centre.z, state.centre.values
-        self._slopes = self._slopes + self._hessians @ (z - self._z)
-        self._z, k = z, state.region.dimension
-        places, known = state.oracle.recent.last(40 * k + 40)
-        self._covariance = None
-        if not len(places):
+        z, k = state.centre.z, state.region.dimension
+        self._gradient = self._gradient + self._hessian @ (z - self._z)
+        self._z, self._covariance = z, None
+        steps, changes = state.evaluator.neighbours(state.centre, ARCHIVE_REACH)
+        if not len(steps):
             return
-        steps = places - z
         scaled = steps @ self._stretch
         squares = np.einsum("ij,ij->i", scaled, scaled)
-        near = squares.argsort()[squares.size - np.count_nonzero(squares) :][: POINTS * k + 4]
-        if not near.size:
-            return
+        near = squares.argsort()[: POINTS * k + 4]
         unit = math.sqrt(squares[near[min(2 * k, near.size) - 1]])
         steps, scaled, squares = steps[near], scaled[near] / unit, squares[near] / unit**2
-        rises = known[near] - values
-        misses = rises - steps @ self._slopes.T - np.einsum("kij,ij->ik", steps @ self._hessians, steps) / 2
+        rises = changes[near, OBJECTIVE]
+        misses = rises - steps @ self._gradient - np.einsum("ij,ij->i", steps @ self._hessian, steps) / 2
         gram = scaled @ scaled.T
         kernel = gram * (LINEAR + gram * (1 + gram * (CUBIC + QUARTIC * gram)))
         variances = NUGGET * (squares**3 + squares**5) + 1e-14 * kernel.diagonal()
-        if (typical := _median(np.abs(rises[:, OBJECTIVE]) / squares)) > 0:
+        if (typical := _median(np.abs(rises) / squares)) > 0:
             # A short step off a face rises far more steeply than those along it, and is no outlier for that.
-            usual = typical * squares + SLOPED * norm(self._slopes[OBJECTIVE]) * np.sqrt(
-                np.einsum("ij,ij->i", steps, steps)
-            )
-            variances = variances + kernel.diagonal() * (rises[:, OBJECTIVE] / (OUTLIER * usual)) ** 4
+            usual = typical * squares + SLOPED * norm(self._gradient) * np.sqrt(np.einsum("ij,ij->i", steps, steps))
+            variances = variances + kernel.diagonal() * (rises / (OUTLIER * usual)) ** 4
         # Without the error of the values, two points that differ by rounding alone would dictate the slope.
-        change = _median(np.abs(misses[:, OBJECTIVE]) / squares)
+        change = _median(np.abs(misses) / squares)
         variances += LINEAR * (1e-14 * norm(z) / unit) ** 2 + (min(state.error / change, 1e3) ** 2 if change else 0.0)
         kernel.flat[:: near.size + 1] += variances
-        _, solution, failed = lapack.dposv(kernel, np.concatenate([misses, scaled], axis=1))
+        _, solution, failed = lapack.dposv(kernel, np.column_stack([misses, scaled]))
         if failed or not np.isfinite(solution).all():
             return
-        weights, back = solution[:, : values.size].T, scaled @ self._stretch.T / unit
-        self._slopes = self._slopes + LINEAR * weights @ back
+        weights, back = solution[:, 0], scaled @ self._stretch.T / unit
+        self._gradient = self._gradient + LINEAR * weights @ back
         # No value reveals a skew part, so that left by the rounding of a huge early fit would stay for good.
-        halves = self._hessians / 2 + (back.T * weights[:, None, :]) @ back
-        self._hessians = halves + halves.swapaxes(1, 2)
-        self._covariance = scaled, solution[:, values.size :], unit
+        half = self._hessian / 2 + (back.T * weights) @ back
+        self._hessian = half + half.T
+        self._covariance = scaled, solution[:, 1:], unit
 
-    def _update_metrics(self, hessian: Array) -> None:
-        values, vectors, failed = lapack.dsyev(hessian)
+    def _update_metrics(self) -> None:
+        values, vectors, failed = lapack.dsyev(self._hessian)
         sizes = np.abs(values)
         if failed or not 0 < sizes.max() < np.inf:
             return
@@ -140,7 +135,7 @@ class Interpolation:
             limit = reach**4 * unit**2
             if len(doubts) == count or not variance * state.radius**2 > limit:
                 break
-            step *= -1.0 if self._slopes[OBJECTIVE] @ step > 0 else 1.0
+            step *= -1.0 if self._gradient @ step > 0 else 1.0
             end = region.move(z, step)
             if norm(end - z) < 0.9 * norm(step):
                 end = max(end, region.move(z, -step), key=lambda end: (end - z) @ spread @ (end - z))

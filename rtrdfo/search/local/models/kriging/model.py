@@ -9,16 +9,16 @@ from rtrdfo._types import Array, Indices
 from rtrdfo.search.local.derivatives.digits import last_digits
 from rtrdfo.search.local.derivatives.stationarity import is_stationary
 from rtrdfo.search.local.model import Advice, Evidence
+from rtrdfo.search.local.models.interpolation.model import AWAITED
 from rtrdfo.search.local.models.kriging.interpolant import Data, Interpolant, Prior
 from rtrdfo.search.local.noise_level import ROUNDING
 from rtrdfo.search.local.state import EPS, State, norm
-from rtrdfo.search.local.surrogate import Outcome, OutputModel, Proposal, Surrogate
-from rtrdfo.search.local.trust_region import POOR
+from rtrdfo.search.local.surrogate import KrigingSurrogate, Outcome, Proposal, Surrogate
+from rtrdfo.search.local.trust_region import FIRST, POOR
 from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Point
 from rtrdfo.search.protocol import Search
 
 POINTS, EXTRA_POINTS = 3, 6  # in a fit: for each dimension, and beside those. More predict no better
-KEPT_POINTS = 40  # for each dimension and one more: the latest, among which the nearest are looked for
 DIGIT_POINTS = 12  # the nearest, whose outputs are likely to share their exponent with the centre's
 MAX_LEADING = 6  # outputs with a kernel of their own, each of which costs a factorization
 REACH = 3.0  # radii within which a constraint may become active
@@ -29,7 +29,6 @@ MIN_RADIUS_SHARE = 0.25  # of that distance
 SLOWEST_SHRINKAGE = 0.93  # of the radius after a poor step, which ends a descent even where they never do
 CALIBRATION_RATE = 0.2  # the weight of the latest error of a prediction
 MAX_SURPRISE = 2.0  # the largest logarithm of an error over its prediction that is believed
-AWAITED = 0.3  # of the geometry steps, in an asynchronous run; the rest join a later fit
 METRIC_POWER = 0.15  # the trust region is shaped by this power of the diagonal of the Hessian
 METRIC_FLOOR = 1e-4  # of its largest entry
 END_RADIUS = 1e-4  # below it, a model that keeps seeing no gain is believed
@@ -48,19 +47,19 @@ class OutputKriging:
 
     def fit(self, state: State) -> Search[Surrogate]:
         if self._geometry_steps:
-            state.adopt_within_walls((yield from state.oracle.gather(self._geometry_steps, AWAITED)).values())
+            state.adopt_within_walls((yield from state.evaluator.evaluate(self._geometry_steps, AWAITED)).values())
             self._geometry_steps = []
         self._radius = state.radius
         if self._last is None:
             self._interpolate(state, state.centre)  # its slopes tell which outputs lead, and in which variables
         if (model := self._interpolate(state, state.centre)) is None:
-            return Surrogate(np.zeros_like(self._prior.slopes), None, is_costly=False)
+            return Surrogate(np.zeros_like(self._prior.slopes), None)
         self._last = state.centre, model
         hessian = model.hessian(state.outputs.join(1.0, state.multipliers))
-        outputs = OutputModel(model, np.exp(self._corrections), partial(self._interpolate, state))
         sizes = np.log(hessian.diagonal() / (hessian.diagonal().max() or 1.0) + METRIC_FLOOR)
         metric = np.exp(-METRIC_POWER * (sizes - sizes.mean()))
-        return Surrogate(model.slopes, hessian / 2, metric, is_costly=False, outputs=outputs)
+        refit = partial(self._interpolate, state)
+        return KrigingSurrogate(model.slopes, hessian / 2, model, np.exp(self._corrections), refit, metric=metric)
 
     def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         yield from ()
@@ -89,22 +88,18 @@ class OutputKriging:
     def _interpolate(self, state: State, centre: Point) -> Interpolant | None:
         """None if no other point has given values."""
         dimension = state.region.dimension
-        places, known = state.oracle.recent.last(KEPT_POINTS * (dimension + 1))
-        if not len(places):
+        steps, changes = state.evaluator.neighbours(centre, FIRST)
+        if not len(steps):
             return None
-        steps = places - centre.z
-        squares = np.einsum("ij,ij->i", steps, steps)
-        near = squares.argsort()[np.count_nonzero(squares == 0) :][: POINTS * dimension + EXTRA_POINTS]
-        if not near.size:
-            return None
-        changes = known[near] - centre.values
+        near = np.einsum("ij,ij->i", steps, steps).argsort()[: POINTS * dimension + EXTRA_POINTS]
+        steps, changes = steps[near], changes[near]
         values = centre.values + state.outputs.join(0.0, state.limits)
         # The first points lie on the axes, often at round distances, where an exact function has round values too.
-        is_general = np.count_nonzero(steps[near], axis=1) >= min(2, centre.z.size)
+        is_general = np.count_nonzero(steps, axis=1) >= min(2, centre.z.size)
         if (nearest := changes[is_general][:DIGIT_POINTS]).size:
             state.noise.read(last_digits(np.abs(values) + np.abs(centre.values), nearest, state.noise.digits))
         rounding = EPS * (np.abs(values) + np.abs(centre.values) + np.abs(self._prior.slopes) @ np.abs(centre.z))
-        data = Data(steps[near], changes, values, np.maximum(state.noise.levels, rounding), dimension)
+        data = Data(steps, changes, values, np.maximum(state.noise.levels, rounding), dimension)
         model = Interpolant(data, self._prior, self._leading(state, centre))
         if not all(np.isfinite(part).all() for part in model.posterior):
             self._prior = Prior.vague(*model.slopes.shape)
@@ -152,7 +147,7 @@ class OutputKriging:
         inward = -region.hull.tangent(model.slopes[CONSTRAINTS][state.barriers].sum(axis=0))
         inward *= radius / (norm(inward) or 1.0)
         ends = []
-        for variance, direction in zip(variances[::-1][: state.link.width], directions.T[::-1], strict=False):
+        for variance, direction in zip(variances[::-1][: state.width], directions.T[::-1], strict=False):
             if not variance > radius**2:
                 break
             step = -np.copysign(radius, gradient @ direction) * direction

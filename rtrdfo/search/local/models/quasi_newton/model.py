@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array, Indices, Mask
-from rtrdfo.search.local.derivatives.gradient import probe_widths
+from rtrdfo.search.local.derivatives.differences import Scheme, probe_widths
 from rtrdfo.search.local.derivatives.lengths import height
 from rtrdfo.search.local.derivatives.noise import measure_noise, refresh
 from rtrdfo.search.local.derivatives.stationarity import is_stationary
@@ -13,7 +13,7 @@ from rtrdfo.search.local.model import Advice, Evidence
 from rtrdfo.search.local.models.quasi_newton.curvature import Curvature
 from rtrdfo.search.local.models.quasi_newton.multigrid import Coarse
 from rtrdfo.search.local.state import State, norm
-from rtrdfo.search.local.surrogate import Outcome, Proposal, Surrogate
+from rtrdfo.search.local.surrogate import Outcome, Proposal, QuasiNewtonSurrogate, Surrogate
 from rtrdfo.search.problem.outputs import OBJECTIVE
 from rtrdfo.search.protocol import Search
 
@@ -50,13 +50,12 @@ class Secant:
         else:
             slopes = yield from self._measure(state)
         self._reuse = False
-        if state.options.model == "linear":
-            surrogate = Surrogate(slopes, None)
-        else:
+        surrogate = Surrogate(slopes, None)
+        if state.options.model == "quadratic":
             diagonals = self.curvature.diagonals()
-            surrogate = Surrogate(slopes, self.curvature.model(diagonals[0]), weights=np.sqrt(diagonals[0]))
-            if state.options.guided and not state.outputs.constraints:
-                surrogate.directions = self._directions(state, slopes[OBJECTIVE], diagonals)
+            surrogate.Q = self.curvature.model(diagonals[0])
+            if directions := self._directions(state, slopes[OBJECTIVE], diagonals):
+                surrogate = QuasiNewtonSurrogate(slopes, surrogate.Q, directions, np.sqrt(diagonals[0]))
         surrogate.least_visible_gain = 3 * state.noise.level if state.noise.is_random else 0.0
         surrogate.suspects, self._suspects = self._suspects, self._suspects[:0]
         self._last = state.centre.z, surrogate
@@ -110,19 +109,18 @@ class Secant:
             state.noise.level and min(self._gain, abs(state.centre.fun)) < ONE_SIDED_GAIN * region.n * state.noise.level
         )
         two_sided = bool(self._careful or buy or coarse)
-        two_sided = two_sided and state.oracle.remaining > 2.2 * region.dimension
+        two_sided = two_sided and state.evaluator.remaining > 2.2 * region.dimension
+        scheme = Scheme.CENTRAL if two_sided else Scheme.FORWARD
         diagonal = self.curvature.shapes.measured
         diagonal = self.curvature.diagonals()[0] if diagonal is None else diagonal
-        widths = probe_widths(state, diagonal, two_sided)
+        widths = probe_widths(state, diagonal, scheme)
         if buy and two_sided:
             widths = np.maximum(widths, 1e-4)
 
         z, slopes = state.centre.z, self._predict(state)
         is_whole = two_sided or self._setbacks > 0 or not self._coarse.may_serve(state)
         axes, complete = self._choose(state, slopes[OBJECTIVE], two_sided, is_whole)
-        found, base, self._has_guessed = yield from self._coarse.probe(
-            state, axes, widths, two_sided, diagonal, is_whole
-        )
+        found, base, self._has_guessed = yield from self._coarse.probe(state, axes, widths, scheme, diagonal, is_whole)
         if self._gradients < 2 and not (state.rival or state.has_checked_units or state.noise.is_random):
             is_steep = np.abs(found.gradient) > OUTLIER * height(state)
             is_trusted = state.has_stated_unit[axes] & ~is_steep
@@ -178,7 +176,7 @@ class Secant:
         if complete or not wanted.any():
             wanted[:] = True
             wanted[region.hull.dependent] = not complete
-        axes, left = np.flatnonzero(wanted), state.oracle.remaining
+        axes, left = np.flatnonzero(wanted), state.evaluator.remaining
         affordable = int((left - 2 - min(RESERVE * left, 40)) / (1 + two_sided))
         if 0 < affordable < axes.size and (is_whole or not (self._has_guessed or self._last is None)):
             return np.sort(state.rng.permutation(axes)[:affordable]), False
@@ -187,10 +185,13 @@ class Secant:
     @staticmethod
     def _is_pressed(state: State, gradient: Array) -> Mask:
         region, z = state.region, state.centre.z
-        low, high = z == region.lower, z == region.upper
-        if region.hull.count and (free := ~(low | high)).any() and isinstance(region.hull.rows, np.ndarray):
+        if (
+            region.hull.count
+            and (free := (region.lower < z) & (z < region.upper)).any()
+            and isinstance(region.hull.rows, np.ndarray)
+        ):
             gradient = gradient - np.linalg.lstsq(region.hull.rows[:, free].T, gradient[free])[0] @ region.hull.rows
-        return (low & (gradient > 0)) | (high & (gradient < 0))
+        return region.is_blocked(z, gradient)
 
     def _learn(self, state: State, slopes: Array, predicted: Array, known: Mask) -> None:
         if self._last is None or self._last[1].Q is None:
@@ -204,8 +205,8 @@ class Secant:
 
     def _directions(self, state: State, gradient: Array, diagonals: list[Array]) -> list[Array]:
         """As many as the cost of a gradient justifies."""
-        count = int(SUBSPACE * math.sqrt(np.count_nonzero(self._age == 0) + 4 * state.link.width)) - 1
-        if count < 1:
+        count = int(SUBSPACE * math.sqrt(np.count_nonzero(self._age == 0) + 4 * state.width)) - 1
+        if count < 1 or state.outputs.constraints or not state.options.guided:
             return []
         if state.region.has_bounds:
             gradient = np.where(self._is_pressed(state, gradient), 0.0, gradient)

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from rtrdfo._types import Array, Indices, Mask
-from rtrdfo.search.local.derivatives.differences import Differences
-from rtrdfo.search.local.derivatives.gradient import probe_variables, probe_widths
+from rtrdfo.search.local.derivatives.differences import Differences, Scheme, probe_variables, probe_widths
 from rtrdfo.search.local.state import State, norm
 from rtrdfo.search.problem.outputs import Point
 from rtrdfo.search.protocol import Search
@@ -29,8 +28,8 @@ def lie_on_a_curve(state: State, axes: Indices, slopes: Array, typical: float) -
     if not region.is_box:
         return False
     others = axes + np.where(axes < region.n // 2, 1, -1) * max(region.n // 200, 1)
-    widths = np.full(others.size, probe_widths(state, typical, False).max())
-    found, _ = yield from probe_variables(state, others, widths, False)
+    widths = np.full(others.size, probe_widths(state, typical, Scheme.FORWARD).max())
+    found, _ = yield from probe_variables(state, others, widths, Scheme.FORWARD)
     return norm(found.gradient * region.unit[axes] / region.unit[others] - slopes) < CLOSE * norm(slopes)
 
 
@@ -42,15 +41,15 @@ class Coarse:
         return self._may_serve and state.region.is_box
 
     def probe(
-        self, state: State, axes: Indices, widths: Array, two_sided: bool, diagonal: Array, is_whole: bool
+        self, state: State, axes: Indices, widths: Array, scheme: Scheme, diagonal: Array, is_whole: bool
     ) -> Search[tuple[Differences, Point, bool]]:
         """As `probe_variables`, with `widths` and a `diagonal` for all variables, and whether some were passed over."""
-        is_many = axes.size >= FEWEST * math.sqrt(state.link.width) and state.region.is_box
+        is_many = axes.size >= FEWEST * math.sqrt(state.width) and state.region.is_box
         if is_whole or not is_many:
-            found, base = yield from probe_variables(state, axes, widths[axes], two_sided, diagonal[axes])
+            found, base = yield from probe_variables(state, axes, widths[axes], scheme, diagonal[axes])
             is_open = np.zeros(axes.size, bool)
         else:
-            found, is_open = yield from _refine(state, axes, widths, two_sided, diagonal)
+            found, is_open = yield from _refine(state, axes, widths, scheme, diagonal)
             base = state.centre
         units = state.region.unit[axes, None]
         if not is_open.any():
@@ -61,23 +60,23 @@ class Coarse:
 
 
 def _refine(
-    state: State, axes: Indices, widths: Array, two_sided: bool, diagonal: Array
+    state: State, axes: Indices, widths: Array, scheme: Scheme, diagonal: Array
 ) -> Search[tuple[Differences, Mask]]:
     """The differences on the last grid, and which variables it leaves out."""
     size, is_open = axes.size, np.ones(axes.size, bool)
     slopes, bends = np.full((2, size, state.outputs.size), np.nan)
-    found, intervals = Differences(slopes, bends, np.zeros(size), ~is_open), max(INTERVALS, state.link.width // 2)
+    found, intervals = Differences(slopes, bends, np.zeros(size), ~is_open), max(INTERVALS, state.width // 2)
     while True:
         intervals = 2 * intervals if 4 * intervals < size else size - 1
         grid = np.linspace(0, size - 1, intervals + 1).round().astype(np.intp)
         new = axes[places := grid[is_open[grid]]]
-        if new.size > state.oracle.remaining - STEP and not is_open.all():
+        if new.size > state.evaluator.remaining - STEP and not is_open.all():
             break
-        found.put(places, (yield from probe_variables(state, new, widths[new], two_sided, diagonal[new]))[0])
+        found.put(places, (yield from probe_variables(state, new, widths[new], scheme, diagonal[new]))[0])
         is_open[places] = False
         if not is_open.any() or (miss := _miss(axes[grid], slopes[grid], state.region.unit[axes[grid], None])) < CLOSE:
             break
-        if not miss < ROUGH and new.size >= ROUGH_FROM and state.oracle.remaining > size + STEP:
+        if not miss < ROUGH and new.size >= ROUGH_FROM and state.evaluator.remaining > size + STEP:
             intervals = size
     return found, is_open
 

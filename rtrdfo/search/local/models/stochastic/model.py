@@ -10,7 +10,7 @@ import numpy as np
 
 from rtrdfo._matrices import dense
 from rtrdfo._types import Array
-from rtrdfo.search.local.derivatives.differences import Differences, probe_lines
+from rtrdfo.search.local.derivatives.differences import Differences, Scheme, probe_lines
 from rtrdfo.search.local.derivatives.noise import closing_repeats, measure_noise, resample
 from rtrdfo.search.local.model import Advice, Evidence, hand_over
 from rtrdfo.search.local.models.quasi_newton.model import Secant
@@ -42,13 +42,13 @@ class WideProbes:
         self._belief, self._spread = Belief(state.centre.z, typical), spread
         self._fits = self._idle = self._doubtful = 0
         self._was_whole, self._reach = True, 0.0  # of the last probes
-        self._reserve = min(POLISH * state.oracle.remaining, 20 * n)
+        self._reserve = min(POLISH * state.evaluator.remaining, 20 * n)
         self._is_smooth = False
         self._width = Width(state)
         self._ripple = 0.0
         self._level = state.centre.fun
         self._tracks, self._multipliers = Tracks(state.centre), np.zeros(state.outputs.constraints)
-        state.oracle.reserve = closing_repeats(state)
+        state.evaluator.reserve = closing_repeats(state)
 
     def fit(self, state: State) -> Search[Surrogate]:
         belief, tracks = self._belief, self._tracks
@@ -61,11 +61,13 @@ class WideProbes:
         self._multipliers = state.multipliers
         is_turned = bool(self._fits or self._spread)
         frame = lay_frame(state, belief.hessian, self._choose_rise(state), self._width.longest, is_turned)
-        count = int(np.clip((state.oracle.remaining - 4) // 2, 1, len(frame)))
+        count = int(np.clip((state.evaluator.remaining - 4) // 2, 1, len(frame)))
         lengths = np.linalg.norm(frame, axis=1)
         expected = np.einsum("ij,jk,ik->i", frame, belief.hessian, frame, optimize=True) / lengths**2
         units = np.concatenate([frame / lengths[:, None], dense(state.region.hull.rows)])[: state.region.n]
-        each = yield from probe_lines(state, state.centre, units.__getitem__, lengths[:count], True, expected[:count])
+        each = yield from probe_lines(
+            state, state.centre, units.__getitem__, lengths[:count], Scheme.CENTRAL, expected[:count]
+        )
         weights = Outputs.join(1.0, self._multipliers)
         found = each._replace(slopes=each.slopes @ weights[:, None], bends=each.bends @ weights[:, None])
         if self._spread:
@@ -96,12 +98,12 @@ class WideProbes:
         if self._spread:
             if norm(state.centre.z - self._belief.z) < self._spread * math.sqrt(n):
                 self._spread *= SHRINK
-            if self._is_smooth or self._spread < 1e-4 or state.oracle.remaining < self._reserve + 2 * n:
+            if self._is_smooth or self._spread < 1e-4 or state.evaluator.remaining < self._reserve + 2 * n:
                 self._spread = self._ripple = 0.0
                 state.noise.pass_over(0.0)
                 if not state.noise.measured:
-                    if state.oracle.best and not state.rival:
-                        state.adopt(state.oracle.best)
+                    if (best := state.evaluator.best) and not state.rival:
+                        state.adopt(best)
                     return hand_over(Secant(state, float(np.trace(self._belief.hessian)) / n), state)
         elif not (state.noise.measured or state.noise.is_random):
             return hand_over(Secant(state, float(np.trace(self._belief.hessian)) / n), state)
@@ -118,21 +120,19 @@ class WideProbes:
         return self._belief.gradient - self._multipliers @ self._tracks.jacobian
 
     def _update_estimate(self, state: State, is_last: bool = False) -> Search[None]:
-        oracle, noise, tracks = state.oracle, state.noise, self._tracks
+        evaluator, noise, tracks = state.evaluator, state.noise, self._tracks
         count = (2 + state.region.n // 10) * (1 + bool(noise.levels[CONSTRAINTS].any()))
-        if is_last or oracle.remaining < count + LEAST_FIT:
-            count = max(oracle.reserve + (0 if is_last else oracle.remaining), count)
-        if (values := (yield from resample(state, count))) is not None:
+        if is_last or evaluator.remaining < count + LEAST_FIT:
+            count = max(evaluator.reserve + (0 if is_last else evaluator.remaining), count)
+        if repeats := (yield from resample(state, count)):
             mean = state.centre.fun
             # Where the value has hardly changed, so has the noise, be it additive or relative.
             if abs(mean - self._level) < 0.3 * abs(mean) + 3 * noise.levels[OBJECTIVE]:
-                noise.blend(values.var(axis=0, ddof=1), kept=0.7)
+                noise.blend(repeats.variances, kept=0.7)
             else:
-                noise.blend(
-                    values.var(axis=0, ddof=1), kept=0.2, fall=min(1.0, abs(mean / (self._level or mean or 1.0)))
-                )
+                noise.blend(repeats.variances, kept=0.2, fall=min(1.0, abs(mean / (self._level or mean or 1.0))))
             self._level = mean
-            tracks.pool_values(state.centre.values, noise.levels**2 / len(values))
+            tracks.pool_values(state.centre.values, noise.levels**2 / repeats.size)
             state.revalue(Outputs.join(mean, tracks.values[CONSTRAINTS]))
             state.allow_for(np.sqrt(tracks.variances))
             state.publish(float(tracks.values[OBJECTIVE]))
@@ -150,9 +150,9 @@ class WideProbes:
         if not chosen.size:
             return
         offsets, slopes = found.offsets[chosen], found.gradient[chosen]
-        half = yield from probe_lines(state, state.centre, units[chosen].__getitem__, offsets / 2, True)
+        half = yield from probe_lines(state, state.centre, units[chosen].__getitem__, offsets / 2, Scheme.CENTRAL)
         narrow = yield from probe_lines(
-            state, state.centre, units[chosen].__getitem__, np.full(chosen.size, 1e-7), False
+            state, state.centre, units[chosen].__getitem__, np.full(chosen.size, 1e-7), Scheme.FORWARD
         )
         # For independent errors of variance 1, this difference has variance 2.5.
         ripple = math.sqrt(np.nanmean(((half.gradient - slopes) * offsets) ** 2) / 2.5)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.search.local.derivatives.differences import Differences, probe_lines
+from rtrdfo.search.local.derivatives.differences import Differences, Scheme, probe_lines
 from rtrdfo.search.local.state import State
 from rtrdfo.search.problem.outputs import CONSTRAINTS
 from rtrdfo.search.protocol import Search
@@ -45,7 +45,7 @@ class Width:
         offsets = found.offsets[chosen]
         rooms = np.array([min(state.region.room(state.centre.z, unit)) for unit in units[chosen]])
         widths = np.where(rooms > 1.5 * offsets, 2.0, 0.5) * offsets
-        other = yield from probe_lines(state, state.centre, units[chosen].__getitem__, widths, True)
+        other = yield from probe_lines(state, state.centre, units[chosen].__getitem__, widths, Scheme.CENTRAL)
         if not (sound := other.is_mirrored).any():
             return 0.0
         # The error of a slope grows as the square of the width.
