@@ -52,6 +52,12 @@ class Output:
     def is_limited(self) -> bool:
         return self.lower > -math.inf or self.upper < math.inf
 
+    @property
+    def recipe(self) -> list[Any]:
+        """All that decides its values, for a checkpoint to compare."""
+        way = self.file, self.pattern and self.pattern.pattern, self.takes_all, self.column, self.along
+        return [np.array([repr(way)]), self.observed]
+
     def read(self, log: Log, others: Collection[str]) -> Found:
         """`others` are the names of all outputs. Raises ValueError with the cause."""
         if self.column is not None:

@@ -31,8 +31,11 @@ def minimize_program(
     check_workers(workers)
     check_workdir(workdir, problem.copy)
     workers = count_threads(client) if client and workers == -1 else workers
-    source = Source(str(problem.command), code={each.target: each.digest for each in problem.templates})
-    with closing(open_run(source=source, **options)) as run, _directory(workdir), closing(Launcher()) as launcher:
+    with (
+        closing(open_run(source=_source(problem), **options)) as run,
+        _directory(workdir),
+        closing(Launcher()) as launcher,
+    ):
         program = Program(problem, workdir, keep=keep)
         cluster = Cluster(client, program) if client else None
         good_point = run.record.best.x if run.record.best else None
@@ -65,6 +68,13 @@ def check_workdir(workdir: Path, copied: list[Path]) -> None:
     for source in copied:
         if workdir.resolve().is_relative_to(source.resolve()):
             raise ValueError(f"copy: {source} contains the evaluations' own folder {workdir}; list its files instead")
+
+
+def _source(problem: ProblemFile) -> Source:
+    """An output that is read in another way gives other values."""
+    outputs = problem.goal.outputs if problem.goal else []
+    data = {f"how the output {each.name!r} is read": each.recipe for each in outputs}
+    return Source(str(problem.command), code={each.target: each.digest for each in problem.templates}, data=data)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,11 +24,15 @@ class Source(NamedTuple):
 
     name: str
     args: tuple[Any, ...] = ()
-    code: dict[str, str] | None = None
+    code: dict[str, str] | None = None  # digests, of which a change gets a warning
+    data: dict[str, Any] | None = None  # by their names in a message; a change in one of them is refused
 
     @classmethod
     def of(cls, fun: Callable[..., Any], args: tuple[Any, ...]) -> Source:
-        return cls(getattr(fun, "__qualname__", type(fun).__qualname__), args, identify_code(fun))
+        data = {f"args[{i}]": arg for i, arg in enumerate(args)}
+        if isinstance(fun, partial):
+            data |= {f"argument {key} of fun": arg for key, arg in [*enumerate(fun.args), *fun.keywords.items()]}
+        return cls(getattr(fun, "__qualname__", type(fun).__qualname__), args, identify_code(fun), data)
 
 
 def open_run(

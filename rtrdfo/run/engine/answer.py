@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from rtrdfo._types import Array
 from rtrdfo.run.engine.record import Record, fingerprint
@@ -14,9 +15,12 @@ from rtrdfo.run.problem.ranges import Ranges
 
 FREEDOM = 30  # degrees of it, with which a standard deviation is known to about an eighth
 REFUTING = 4.0  # standard errors by which a mean must violate a limit; the search has judged it on far more values
+TARGET_CONFIDENCE = 0.999  # with which the true value must reach a target, since the test is made at every step
 
 
 class Answer(NamedTuple):
+    """Holds the point that a run reports."""
+
     x: Array
     fun: float  # as it is minimized
     maxcv: float  # of the nonlinear constraints and the limits
@@ -51,6 +55,16 @@ def find_answer(record: Record, ranges: Ranges, noisy: bool) -> Answer | None:
     return best
 
 
+def reaches_target(record: Record, answer: Answer, target: float) -> bool:
+    """Under noise: whether repeats bear it out. One value counts only if repeats have never differed."""
+    if not (answer.is_feasible and answer.rows and answer.fun <= target):
+        return False
+    variances, freedom = _pooled_variances(record, answer.rows, lambda row: np.array([record[row].fun]))
+    if not freedom or (variances[0] and not (record.verdict and record.verdict.estimate)):
+        return False
+    return bool(answer.fun + stdtrit(freedom, TARGET_CONFIDENCE) * math.sqrt(variances[0] / len(answer.rows)) <= target)
+
+
 def mean_of(rows: list[int], read: Callable[[int], Array]) -> Array:
     """Equal values keep every digit."""
     table = np.array([read(row) for row in rows])
@@ -58,7 +72,12 @@ def mean_of(rows: list[int], read: Callable[[int], Array]) -> Array:
 
 
 def standard_errors(record: Record, rows: list[int], read: Callable[[int], Array]) -> Array:
-    """Of the means over the rows of one point. Where those are few, the latest other repeats help to tell the noise."""
+    """Of the means over the rows of one point."""
+    return np.sqrt(_pooled_variances(record, rows, read)[0] / len(rows))
+
+
+def _pooled_variances(record: Record, rows: list[int], read: Callable[[int], Array]) -> tuple[Array, int]:
+    """With their degrees of freedom. Where the rows are few, the latest other repeats help to tell the noise."""
     keys = _keys(record)
     distinct, lasts, counts = np.unique(keys[::-1], return_index=True, return_counts=True)
     repeated = distinct[counts > 1][np.argsort(lasts[counts > 1])]
@@ -69,7 +88,7 @@ def standard_errors(record: Record, rows: list[int], read: Callable[[int], Array
             table = np.array([read(row) for row in group])
             squares, freedom = squares + len(group) * (table - table[0]).var(axis=0), freedom + len(group) - 1
             group = next(others, [])
-    return np.sqrt(squares / freedom / len(rows)) if freedom else np.full(squares.size, math.nan)
+    return squares / freedom if freedom else np.full(squares.size, math.nan), freedom
 
 
 def _keys(record: Record) -> Array:

@@ -72,7 +72,7 @@ class Verdict(NamedTuple):
     noise: float
     estimate: tuple[Array, float] | None
     maxfev: int
-    terms: tuple[float, float, bool]  # xtol, ftol and restarts, which a resumed run may change
+    terms: tuple[float, ...]  # the options that decide where a search ends, and that a resumed run may change
     floor: float | None = None  # a value below this withdraws the claim of convergence
 
 
@@ -149,16 +149,16 @@ class Record:
     def reading(self, row: int) -> Reading:
         return self[row].fun, *self.vectors.get(row, (NO_VALUES, NO_VALUES))
 
-    def rank(self, batch: int, place: int, fun: float, maxcv: float, infeasibility: float) -> tuple[float, ...] | None:
-        """The rank of an evaluation, if it is the best so far."""
-        rank = (infeasibility, fun, batch, place)
-        if (self.best is None or rank < self.best.rank) and math.isfinite(fun) and math.isfinite(maxcv):
-            return rank
-        return None
-
-    def infeasibility(self, reading: Reading, excess: float, ranges: Ranges) -> float:
-        """0 for an evaluation whose weighted violation, `excess`, is tolerated."""
-        return ranges.infeasibility(reading, self.sizes) if self.ctol < excess < math.inf else 0.0
+    def rank(
+        self, batch: int, place: int, reading: Reading, maxcv: float, ranges: Ranges, is_weighed: bool = True
+    ) -> tuple[float, ...] | None:
+        """The rank of an evaluation, if it is the best so far. The order is that of the search's `Ranking`."""
+        best, fun = self.best, reading[0]
+        if (best and not best.rank[0] and fun > best.rank[1]) or not (math.isfinite(fun) and math.isfinite(maxcv)):
+            return None
+        excess = ranges.violation(reading, self.weights) if is_weighed and maxcv and self.weights is not None else maxcv
+        rank = (ranges.infeasibility(reading, self.sizes) if self.ctol < excess else 0.0, fun, batch, place)
+        return rank if best is None or rank < best.rank else None
 
     def ranges(self) -> Ranges:
         return Ranges(self.subject.constraint_limits, self.subject.goal, self.form)
@@ -170,9 +170,9 @@ class Record:
 
     def consider(self, row: int, x: Array, ranges: Ranges) -> None:
         """Make a recorded row the best, if it is."""
-        infeasibility = self.infeasibility(self.reading(row), self.excess(row, ranges), ranges)
-        if rank := self.rank(*self[row][:4], infeasibility):
-            self.best = Best(rank, row, x.copy(), self[row].maxcv)
+        entry = self[row]
+        if rank := self.rank(entry.batch, entry.place, self.reading(row), entry.maxcv, ranges, row >= self.unweighed):
+            self.best = Best(rank, row, x.copy(), entry.maxcv)
 
     def reweigh(self, weights: Array | None, sizes: Array | None) -> None:
         """Judge all violations by these, and choose the best again among the points that are known."""

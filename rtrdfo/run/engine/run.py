@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from time import monotonic
@@ -12,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from rtrdfo._types import Array
-from rtrdfo.run.engine.answer import Answer, find_answer
+from rtrdfo.run.engine.answer import Answer, find_answer, reaches_target
 from rtrdfo.run.engine.points import LARGE, POINT_MEMORY
 from rtrdfo.run.engine.record import ENTRY, WARM, Best, Plan, Record, Subject, Ticket, Verdict, fingerprint
 from rtrdfo.run.engine.stepper import Stepper
@@ -79,10 +80,11 @@ class Run:
         verdict = self.record.verdict
         return bool(verdict and verdict.stop) or self.halt is not None or self.nfev >= self.settings.maxfev
 
-    @property
-    def terms(self) -> tuple[float, float, bool]:
+    @cached_property
+    def terms(self) -> tuple[float, ...]:
         options = self.settings.options
-        return options.xtol, options.ftol, options.restarts
+        steps = 0.0 if options.diff_step is None else fingerprint(options.diff_step)
+        return options.xtol, options.ftol, options.restarts, *([options.gtol, steps] if options.gtol or steps else [])
 
     def take(self, count: int) -> list[Ticket]:
         """Hand out up to `count` points of the batch, within the budget."""
@@ -128,42 +130,25 @@ class Run:
 
     def add(self, batch: int, place: int, x: Array | None, reading: Reading, key: float = 0.0) -> None:
         """Record an evaluation. If `x` is None, it is found again when needed. `key` is its fingerprint, if known."""
-        record, now, fun = self.record, monotonic(), reading[0]
-        row, best, maxcv, rank = len(record.entries) // ENTRY.size, record.best, 0.0, None
+        record, now = self.record, monotonic()
+        row = len(record.entries) // ENTRY.size
         is_awaited = place >= 0 and batch == self.batch and self.started
         if self._is_asynchronous and place >= 0:
             x = self.point((batch, place)) if x is None else x
             is_awaited = is_awaited and self.stepper.awaits(place)
-        if self.reader.has_limits or reading[2].size:
-            maxcv = self.reader.ranges.violation(reading) if self.reader.has_limits else 0.0
-            record.vectors[row], record.form = reading[1:], self.reader.form
+        maxcv = self._keep_vectors(row, reading)
         if place < 0 and x is not None and not self.allows(x):
             maxcv = math.inf
-        if best is None or best.rank[0] or not fun > best.rank[1]:
-            is_weighed = record.weights is not None and 0 < maxcv < math.inf
-            excess = self.reader.ranges.violation(reading, record.weights) if is_weighed else maxcv
-            infeasibility = record.infeasibility(reading, excess, self.reader.ranges) if excess else 0.0
-            rank = record.rank(batch, place, fun, maxcv, infeasibility)
-        window = record.window
+        rank, best = record.rank(batch, place, reading, maxcv, self.reader.ranges), record.best
         is_keyed = self.is_stored or not is_awaited or self.settings.options.noisy  # its repeats must be told apart
-        if rank or is_keyed or window.kept <= row < window.room:
-            if x is not None or row >= window.kept:
-                x = self.point((batch, place)) if x is None else x
-                window.keep(row, x)
-            else:
-                x = window.points[row]
-            if rank and is_awaited and (is_twin := self.stepper.progress.is_twin) and is_twin(x, fun):
-                rank = None
-            best = Best(rank, row, x.copy(), maxcv) if rank else best
+        if rank or is_keyed or record.window.kept <= row < record.window.room:
+            x = self._keep_point(row, (batch, place), x, is_awaited)
             key = key or (fingerprint(x) if is_keyed else 0.0)
-            if self.is_stored or not is_awaited:
-                if record.n <= LARGE or not is_awaited:
-                    record.archive.put(row, x)
-                else:
-                    record.archive.data.pop(row, None)  # left by a call that Ctrl-C cut short
+            if rank and not (is_awaited and (is_twin := self.stepper.progress.is_twin) and is_twin(x, reading[0])):
+                best = Best(rank, row, x.copy(), maxcv)
 
         # Python delivers Ctrl-C at calls and loops. There is none between these changes, so all are made or none.
-        record.entries += ENTRY.pack(batch, place, fun, maxcv, now - self._origin, key, self.batch)
+        record.entries += ENTRY.pack(batch, place, reading[0], maxcv, now - self._origin, key, self.batch)
         former, record.best = record.best, best
         self.nfev += place != WARM
 
@@ -175,12 +160,35 @@ class Run:
             self.stepper.fill(place, reading)
         elif self.started and x is not None:
             self.stepper.offer(x, maxcv, reading)
-        if rank and fun <= self._target and not rank[0]:
+        self._check_ends(None if best is former else best, now)
+
+    def _keep_vectors(self, row: int, reading: Reading) -> float:
+        """Returns the largest violation of a limit."""
+        if self.reader.has_limits or reading[2].size:
+            self.record.vectors[row], self.record.form = reading[1:], self.reader.form
+        return self.reader.ranges.violation(reading) if self.reader.has_limits else 0.0
+
+    def _keep_point(self, row: int, ticket: Ticket, x: Array | None, is_awaited: bool) -> Array:
+        """For the history, and for storage unless a replay can find it again."""
+        record = self.record
+        if x is None and row < record.window.kept:
+            x = record.window.points[row]
+        else:
+            x = self.point(ticket) if x is None else x
+            record.window.keep(row, x)
+        if not is_awaited or (self.is_stored and record.n <= LARGE):
+            record.archive.put(row, x)
+        elif self.is_stored:
+            record.archive.data.pop(row, None)  # left by a call that Ctrl-C cut short
+        return x
+
+    def _check_ends(self, new_best: Best | None, now: float) -> None:
+        if new_best and new_best.rank[:2] <= (0.0, self._target):
             self.halt = Status.TARGET
         if now >= self.deadline and self.halt is None:
             self.halt = Status.MAXTIME
         if self.progress:
-            self.progress.update(self.nfev, best, now)
+            self.progress.update(self.nfev, self.record.best, now)
 
     def save(self) -> None:
         if self.journal:
@@ -269,10 +277,9 @@ class Run:
         return table.mean(axis=0) if len(table) else np.full(table.shape[1], np.nan)
 
     def check_estimate(self) -> None:
-        if self.settings.options.noisy and self.settings.target > -math.inf:
-            answer = self.answer()
-            if answer.fun <= self.settings.target and answer.is_feasible:
-                self.halt = Status.TARGET
+        is_sought = self.settings.options.noisy and self.settings.target > -math.inf
+        if is_sought and reaches_target(self.record, self.answer(), self.settings.target):
+            self.halt = Status.TARGET
 
     def close(self) -> None:
         journal, self.journal = self.journal, None

@@ -3,8 +3,8 @@
 import ast
 import math
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,19 @@ import numpy as np
 def are_same(one: Any, other: Any) -> bool:
     """1, 1.0 and True are different options, as they are to many libraries."""
     return one is other or (type(_plain(one)) is type(_plain(other)) and _are_equal(one, other))
+
+
+def duplicates(options: Sequence[Any]) -> Iterator[Any]:
+    """Each option that is the same as an earlier one. Only those with equal hashes, or with none, are compared."""
+    groups: defaultdict[int | None, list[Any]] = defaultdict(list)
+    for option in options:
+        try:
+            group = groups[hash(option) if option == option else None]  # each NaN has a hash of its own
+        except (TypeError, ValueError, RuntimeError):
+            group = groups[None]
+        if any(are_same(option, earlier) for earlier in group):
+            yield option
+        group.append(option)
 
 
 def find(options: Sequence[Any], value: Any) -> int | None:

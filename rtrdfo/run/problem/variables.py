@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from rtrdfo._grid import EXACT, SLIP, Grid
-from rtrdfo.run.problem.choices import are_same, find, labels
+from rtrdfo.run.problem.choices import duplicates, find, labels
 
 
 class _Unset(Enum):
@@ -116,9 +116,8 @@ def _check_choice(who: str, variable: Choice) -> Choice:
     if not options:
         raise ValueError(f"{who}: has no options; give at least one")
     names = labels(options)
-    for i, option in enumerate(options):
-        if any(are_same(option, earlier) for earlier in options[:i]):
-            raise ValueError(f"{who}: has the duplicate option {option!r:.80}; give each once")
+    for option in duplicates(options):
+        raise ValueError(f"{who}: has the duplicate option {option!r:.80}; give each once")
     position = find(options, variable.start) if has_start(variable) else 0
     if position is None:
         raise ValueError(f"{who}: the start {variable.start!r:.80} is not one of its options, {', '.join(names):.200}")

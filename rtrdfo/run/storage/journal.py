@@ -38,7 +38,7 @@ from rtrdfo.run.storage.encoding import (
     Tables,
     pack,
 )
-from rtrdfo.run.storage.identity import identify, identify_args
+from rtrdfo.run.storage.identity import identify, identify_args, identify_data
 from rtrdfo.run.storage.store import CheckpointError, Store
 
 # Waiting for the disk can take 20 ms a value. It is skipped while the whole journal is this cheap to make again.
@@ -115,6 +115,10 @@ class Journal:
             if len(record) or (out and not self._differences(settings)):
                 if differences := self._differences(settings):
                     raise self._mismatch(differences)
+                if (observed := record.subject.observed) and identify_data(observed) != identify_data(
+                    settings.observed or observed
+                ):
+                    raise self._mismatch(["the observed data"])
                 known = {name: value for name, value in vars(Subject.of(settings)).items() if value is not None}
                 self._record, record.subject = record, replace(record.subject, **known)
                 if self._store.format == encoding.FORMAT:
@@ -133,9 +137,12 @@ class Journal:
         self._header = header
         self.save(record, {})
 
-    def check_objective(self, name: str, args: tuple[Any, ...], code: dict[str, str] | None = None) -> None:
+    def check_objective(
+        self, name: str, args: tuple[Any, ...], code: dict[str, str] | None, data: dict[str, Any] | None
+    ) -> None:
         """A function cannot be compared with the one that gave the values, but its name, arguments and code can."""
         objective: dict[str, Any] = {"name": name, "args": identify_args(args), "code": code or {}}
+        objective["data"] = {key: identify_data(value) for key, value in (data or {}).items()}
         recorded = self._header.get("objective")
         if recorded is None:
             # Values that were told have taken an unknown time, which the record's seconds do not show.
@@ -148,6 +155,12 @@ class Journal:
             return
         if recorded["args"] != objective["args"]:
             raise self._mismatch(["args"])
+        if changed := [
+            key for key, was in recorded.get("data", {}).items() if was and was != objective["data"].get(key)
+        ]:
+            raise self._mismatch(changed)
+        if "data" not in recorded:  # an earlier release began it
+            self._header = self._header | {"objective": recorded | {"data": objective["data"]}}
         advice = "if it gives other values, stop and give another path"
         if recorded["name"] != name:
             warn(f"checkpoint {self.path} holds values of {recorded['name']}, and is resumed with {name}; {advice}")

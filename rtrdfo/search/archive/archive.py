@@ -1,7 +1,7 @@
 """The one way to an evaluation, and all that is remembered of the evaluations so far."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from enum import Enum, auto
 from typing import Any, NamedTuple
 

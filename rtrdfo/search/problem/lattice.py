@@ -1,9 +1,8 @@
-"""The feasible points of a problem in which some variables move in steps, and the neighbours of each."""
+"""The feasible points of a problem in which some variables move in steps."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from rtrdfo._matrices import dense, rescale
-from rtrdfo._types import Array, Indices
+from rtrdfo._types import Array
 from rtrdfo.lp.internal import nearest_mixed
 from rtrdfo.search.problem.normalization import Chart
 from rtrdfo.search.problem.polyhedron import EmptyRegionError, Polyhedron
@@ -53,12 +52,12 @@ class Lattice:
         """Those of these points on the steps that meet the rows, or do so once their reals have been moved."""
         if not self.polyhedron.has_rows:
             return points
-        points = self._mended(points)
+        points = self.mended(points)
         return points[self.polyhedron.meet_rows(points)]
 
     def onto_rows(self, points: Array) -> Array:
         """A feasible point near each of these points on the steps, where one is found."""
-        found = (self.feasible(x[None])[0] if len(self.feasible(x[None])) else self.nearest(x) for x in points)
+        found = (mended[0] if len(mended := self.feasible(x[None])) else self.nearest(x) for x in points)
         return np.array([x for x in found if x is not None]).reshape(-1, self.start.size)
 
     def nearest(self, x: Array, held: int | None = None, nodes: int = NODES) -> Array | None:
@@ -78,57 +77,7 @@ class Lattice:
         points[:, self.whole] = grid.value(positions)
         return self.feasible(points)
 
-    def neighbours(self, x: Array, rng: np.random.Generator) -> Iterator[Array]:
-        """In sets, of which the first has a way to take each step.
-
-        A neighbour is one step away in one variable, or has another option. Where the rows forbid such a step, it is
-        joined by every second one that makes up for it, or failing that by whatever least change does.
-        """
-        columns, values = self._steps(x)
-        points = _stepped(x, columns, values)
-        if not self.polyhedron.has_rows:
-            yield points
-            return
-        points = self._mended(points)
-        is_open = self.polyhedron.meet_rows(points)
-        pairs = rng.permutation(self._exchanges(x, columns, values, np.flatnonzero(~is_open)))
-        leading = np.unique(pairs[:, 0], return_index=True)[1]
-        stuck = np.setdiff1d(np.flatnonzero(~is_open), pairs[:, 0])
-        detours = [found for i in stuck if (found := self.nearest(points[i], columns[i])) is not None]
-
-        def exchanged(some: Indices) -> Array:
-            return self.feasible(_stepped(_stepped(x, columns[some[:, 0]], values[some[:, 0]]), *seconds(some)))
-
-        def seconds(some: Indices) -> tuple[Indices, Array]:
-            return columns[some[:, 1]], values[some[:, 1]]
-
-        yield np.vstack([points[is_open], exchanged(pairs[leading]), *detours])
-        for first in range(0, len(pairs), max(columns.size, 1)):
-            yield exchanged(pairs[first : first + columns.size])
-
-    def _steps(self, x: Array) -> tuple[Indices, Array]:
-        """The variable and the new value of every single step."""
-        grid, is_choice = self.chart.grid, self.chart.unordered[self.chart.is_whole]
-        here = np.rint(grid.position(x[self.whole]))
-        ends = np.array([here - 1, here + 1])
-        sides, which = np.nonzero((grid.first <= ends) & (ends <= grid.last) & ~is_choice)
-        others = [(i, k) for i in self.whole[is_choice] for k in range(int(self.problem.upper[i]) + 1) if k != x[i]]
-        choices, options = np.array(others, np.intp).reshape(-1, 2).T
-        return np.append(self.whole[which], choices), np.append(grid.value(ends)[sides, which], options)
-
-    def _exchanges(self, x: Array, columns: Indices, values: Array, blocked: Indices) -> Indices:
-        """Pairs of steps that seem to meet the rows together, each with one that is `blocked` in front."""
-        rows = np.vstack([self._rows, self._equalities, -self._equalities])
-        room = np.concatenate([self.polyhedron.b, self.polyhedron.b_eq, -self.polyhedron.b_eq]) - rows @ x
-        effects = (rows[:, columns] * (values - x[columns])).T
-        room += 1e-9 * np.abs(effects).max(axis=0, initial=0.0)
-        partners = (
-            np.flatnonzero((effects <= room - effects[i]).all(axis=1) & (columns != columns[i])) for i in blocked
-        )
-        pairs = [np.column_stack([np.full(each.size, i), each]) for i, each in zip(blocked, partners, strict=True)]
-        return np.concatenate([np.empty((0, 2), np.intp), *pairs])
-
-    def _mended(self, points: Array) -> Array:
+    def mended(self, points: Array) -> Array:
         """With the reals moved, by least squares, onto the equalities and the most violated rows."""
         if not (loose := self._loose).size:
             return points
@@ -184,9 +133,3 @@ class Lattice:
         if not self.contains(point):
             raise ArithmeticError("a point with whole values misses a linear constraint by too little to tell")
         return point
-
-
-def _stepped(origins: Array, columns: Indices, values: Array) -> Array:
-    points = np.broadcast_to(origins, (columns.size, origins.shape[-1])).copy()
-    points[np.arange(columns.size), columns] = values
-    return points

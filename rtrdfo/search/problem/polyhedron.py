@@ -11,8 +11,7 @@ from rtrdfo._matrices import dense, row_lengths, stack
 from rtrdfo._types import Array, Mask
 from rtrdfo.search.protocol import Problem
 
-TOLERANCE = 1e-11  # of the terms that a row adds up: a start this near to feasible is taken as it is
-GATE_TOLERANCE = 1e-10  # likewise for a point that is to be evaluated: a tenth of what users are promised
+TOLERANCE = 1e-11  # of the terms that a row adds up: a point this near to feasible is taken as it is
 SMALL_MATRIX = 100_000  # entries; below this a dense product is quicker than a sparse one
 
 
@@ -60,7 +59,7 @@ class Polyhedron:
         if self._has_bounds:
             np.minimum(np.maximum(points, self.lower, out=points), self.upper, out=points)
         if self.has_rows:
-            allowance = GATE_TOLERANCE * self._terms(np.abs(points) + np.abs(self.start))
+            allowance = TOLERANCE * self._terms(np.abs(points) + np.abs(self.start))
             for i in np.flatnonzero(~(self._violations(points) <= allowance).all(axis=0)):
                 points[i] = self.start if (nearest := self.project(points[i])) is None else nearest
         return points

@@ -16,7 +16,7 @@ from rtrdfo._matrices import rescale, row_lengths, stack
 from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.search.problem.equalities import Hull
 from rtrdfo.search.problem.polyhedron import EmptyRegionError, Polyhedron
-from rtrdfo.search.problem.scales import BOX_SHARE, default_units, guess_units, power_of_two
+from rtrdfo.search.problem.scales import BOX_SHARE, default_units, guess_units, limit_by_equalities, power_of_two
 from rtrdfo.search.problem.transform import LogTransform
 from rtrdfo.search.protocol import Problem
 
@@ -61,10 +61,11 @@ class Region:
 
     def _adopt(self, unit: Array) -> None:
         given = self.polyhedron
-        self.unit = power_of_two(unit)
+        equalities = stack([given.A_eq, given.A[self._tight]])
+        self.unit = power_of_two(limit_by_equalities(unit, equalities[:, self.free]))
         self.lower, self.upper, self.origin = (self.to_search(x) for x in (given.lower, given.upper, given.start))
         self.has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
-        self.hull = Hull(self._unit_rows(stack([given.A_eq, given.A[self._tight]]))[0], self.origin)
+        self.hull = Hull(self._unit_rows(equalities)[0], self.origin)
         rows, lengths = self._unit_rows(given.A[~self._tight])
         slack = np.maximum(given.b - given.A @ given.start, 0)[~self._tight] / lengths
         self.rows: Matrix = rows[row_lengths(rows) > 0]

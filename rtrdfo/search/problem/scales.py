@@ -1,13 +1,15 @@
 """A first guess at each unit, from the start and the bounds. `measure.units` corrects it."""
 
 import numpy as np
+from scipy import sparse
 
-from rtrdfo._types import Array, Mask
+from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.search.protocol import Problem
 
 BOX_SHARE = 0.2  # a first step crosses this share of a box, so that it fits on one side at least
 LOOSE_BOX = 1e3  # a box this many times wider than the start's size only keeps the variable from running away
 SIMILAR = 8.0  # sizes within this factor of the common one differ by chance, not by their units
+MAX_DOMINANCE = 10.0  # of one term of an equality over the sum of the others, in a step of one unit
 
 
 def guess_units(start: Array, lower: Array, upper: Array) -> tuple[Array, Mask]:
@@ -41,6 +43,18 @@ def is_tight_box(problem: Problem) -> bool:
 def default_units(lower: Array, upper: Array) -> Array:
     """The units of variables whose start says nothing."""
     return np.minimum(1.0, BOX_SHARE * (upper - lower))
+
+
+def limit_by_equalities(units: Array, rows: Matrix) -> Array:
+    """A variable can move only as far as the others make up for. A longer unit would drown them in its rounding."""
+    terms = sparse.coo_array(rows)
+    sizes = np.abs(terms.data) * units[terms.col]
+    sums = np.bincount(terms.row, sizes)[terms.row]
+    is_dominant = sizes > sums / 2
+    others = np.bincount(terms.row, sizes * ~is_dominant)[terms.row]
+    limited, units = is_dominant & (others > 0), units.copy()
+    np.minimum.at(units, terms.col[limited], (MAX_DOMINANCE * others / np.abs(terms.data))[limited])
+    return units
 
 
 def power_of_two(unit: Array) -> Array:

@@ -81,7 +81,7 @@ class MixedIntegerStrategy(Strategy):
                 yield from hybrid.descend()
             yield from hybrid.explore()
             yield from hybrid.descend()
-            if (yield from poll(self._lattice, archive, bayesian, self.rng)):
+            if (yield from poll(self._lattice, archive, bayesian)):
                 continue
             if not archive.is_leading:
                 return Stop(Reason.STALLED)
@@ -89,7 +89,7 @@ class MixedIntegerStrategy(Strategy):
                 continue  # other discrete values are likelier to help than the last digits of a violation
             stop = yield from hybrid.descend(to_the_end=True)
             was_overtaken = stop is None and self._lattice.reals.size
-            if not (was_overtaken or (yield from poll(self._lattice, archive, bayesian, self.rng))):
+            if not (was_overtaken or (yield from poll(self._lattice, archive, bayesian))):
                 return self._judge(stop)
         return Stop(Reason.UNBOUNDED)
 
@@ -99,7 +99,7 @@ class MixedIntegerStrategy(Strategy):
         has_moved: bool | None = True
         while has_moved:
             budget = archive.remaining // (1 + has_reals)
-            has_moved = yield from race(self._lattice, archive, self._bayesian, self.rng, budget)
+            has_moved = yield from race(archive, self._bayesian, budget)
         while has_moved is None and not has_reals and (yield from self._bayesian.step()):
             pass
         stop = self._judge((yield from self._hybrid.descend(to_the_end=True)))
@@ -121,7 +121,9 @@ class MixedIntegerStrategy(Strategy):
     def _descend_from_neighbours(self) -> Search[bool]:
         """A neighbour may be worse only because the continuous variables suit the incumbent. Returns whether one won."""
         archive, lattice, best = self.archive, self._lattice, self.archive.best
-        points = next(lattice.neighbours(best.x, self.rng)) if lattice.reals.size else np.empty((0, best.x.size))
+        if not lattice.reals.size:
+            return False
+        points = next(self._bayesian.neighbourhood.around(best.x))
         values = archive.look_up(points)
         if archive.ranking.infeasibility(best.values):
             order, most = archive.ranking.order(values), len(points)

@@ -18,10 +18,10 @@ MEDIAN_SHORTFALL = 0.55  # degrees of freedom by which the median of sample vari
 MAX_REPEATS = 32  # of each point, after which those still in a race count as equal
 
 
-def poll(lattice: Lattice, archive: Archive, bayesian: BayesianSearch, rng: np.random.Generator) -> Search[bool]:
+def poll(lattice: Lattice, archive: Archive, bayesian: BayesianSearch) -> Search[bool]:
     """Returns whether a neighbour of the centre, or any other point, has taken its place."""
     centre, ranking = bayesian.centre, archive.ranking
-    for points in lattice.neighbours(centre.x, rng):
+    for points in bayesian.neighbourhood.around(centre.x):
         yield from sample_all(archive, bayesian, points)
         values = archive.look_up(points)
         if better := [row for row in ranking.order(values).tolist() if ranking.beats(values[row], centre.values)]:
@@ -55,12 +55,10 @@ def _combine(lattice: Lattice, archive: Archive, x: Array, better: Array) -> Sea
         yield from archive.sample(lattice.feasible(chart.points(farther[None])))
 
 
-def race(
-    lattice: Lattice, archive: Archive, bayesian: BayesianSearch, rng: np.random.Generator, budget: int
-) -> Search[bool | None]:
+def race(archive: Archive, bayesian: BayesianSearch, budget: int) -> Search[bool | None]:
     """A poll under noise: each point is evaluated again until it clearly trails. None if `budget` was too little."""
     centre, end = bayesian.centre, archive.nfev + budget
-    points = np.array([centre.x, *chain.from_iterable(lattice.neighbours(centre.x, rng))])
+    points = np.array([centre.x, *chain.from_iterable(bayesian.neighbourhood.around(centre.x))])
     laps = np.empty((0, len(points), centre.values.size))
     while len(laps) < 2 or (len(points) > 1 and len(laps) < MAX_REPEATS):
         if archive.nfev + len(points) > end:

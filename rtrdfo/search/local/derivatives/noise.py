@@ -69,7 +69,9 @@ def is_random(state: State, is_suspected: bool) -> Search[bool]:
     Values that were equal at a narrower spacing are rounded, and no reason for suspicion.
     """
     archive, centre = state.archive, state.centre
-    is_due = archive.is_repeatable is not False if state.options.noisy else is_suspected and archive.is_repeatable is None
+    is_due = (
+        archive.is_repeatable is not False if state.options.noisy else is_suspected and archive.is_repeatable is None
+    )
     for _ in range(REPEATS if is_due else 0):
         for again in (yield from state.evaluator.repeat(centre.z, 1)):
             archive.is_repeatable = np.array_equal(again.vector, centre.vector)

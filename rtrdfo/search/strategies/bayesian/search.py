@@ -16,6 +16,7 @@ from rtrdfo.search.strategies.bayesian.acquisition import Forecast
 from rtrdfo.search.strategies.bayesian.candidates import Candidates
 from rtrdfo.search.strategies.bayesian.gaussian_process import Kernel
 from rtrdfo.search.strategies.bayesian.training import TrainingSet
+from rtrdfo.search.strategies.neighbourhood import Neighbourhood
 from rtrdfo.search.strategies.strategy import MAX_FAILED_STARTS
 
 MAX_DESIGN_SHARE = 0.2  # of the budget
@@ -32,6 +33,7 @@ class BayesianSearch:
     def __init__(self, lattice: Lattice, archive: Archive, options: Options, rng: np.random.Generator) -> None:
         self._lattice, self._archive, self._options, self._rng = lattice, archive, options, rng
         self.training = TrainingSet(lattice.chart, archive)
+        self.neighbourhood = Neighbourhood(lattice, rng)
         self.radius, self._failures = INITIAL_RADIUS, 0
         self.faint = 0  # points in a row from which next to no improvement was expected
         # Those of the objective and of the constraints go from one fit to the next.
@@ -75,7 +77,7 @@ class BayesianSearch:
         forecast = Forecast(chart, archive, self.training, self._kernels, centre, self._options.noisy)
         count = max(1 if self._options.asynchronous else archive.budget.width, chart.n // VARIABLES_PER_PROPOSAL)
         if self._neighbours is None or not np.array_equal(self._neighbours[0], centre.x):
-            self._neighbours = centre.x, next(self._lattice.neighbours(centre.x, self._rng))
+            self._neighbours = centre.x, next(self.neighbourhood.around(centre.x))
         is_allowed = (lambda _: True) if self._options.noisy else lambda x: archive.is_new(x[None])[0]
         candidates = Candidates(self._lattice, is_allowed, forecast, centre.x, self.radius, self._rng)
         points, promise = candidates.best(self._neighbours[1], count)
