@@ -149,7 +149,7 @@ PARTS = (
         "mixed",
         {"strategies.bayesian.acquisition.Forecast.promise": _hashed},
     ),
-    Part("strategies.poll", "integers", {"strategies.mixed_integer.poll": _never}),
+    Part("poll", "integers", {"strategies.mixed_integer.poll": _never}),
     Part("its combinations of steps", "integers", {"strategies.poll._combine": _nothing}),
     Part("racing under noise", "noisy integers", {"strategies.mixed_integer.race": _never}),
     Part("Dennis-Gay-Welsch term", "misfits", {"local.models.gauss_newton.curvature.LARGE": -math.inf}),

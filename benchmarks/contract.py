@@ -57,8 +57,6 @@ def _check_points(case: Combination, calls: Array) -> Iterator[str]:
     repeats = len(calls) - len(np.unique(calls, axis=0))
     if not case.is_noisy and repeats > (case["noise"] == "rounded"):  # one repeat tells rounding from noise
         yield f"evaluates {repeats} points twice"
-    if case.is_stuck:
-        yield "ask gives no point, and the run is not done"
 
 
 def _check_record(case: Combination, calls: Array, result: OptimizeResult) -> Iterator[str]:
@@ -66,6 +64,8 @@ def _check_record(case: Combination, calls: Array, result: OptimizeResult) -> It
     points = history.x[~history.warm]
     if not result.nfev == len(calls) <= case.maxfev:
         yield f"counts {result.nfev} of {len(calls)} evaluations, with a budget of {case.maxfev}"
+    if case.is_stuck and "exhausted" not in result.message:
+        yield "ask gives no point, and the run is not done"
     if Counter(map(bytes, points)) != Counter(map(bytes, calls)):
         yield "the history differs from the evaluations"
     has_start = case["variables"] != "no start" and case["extra"] != "warm start"

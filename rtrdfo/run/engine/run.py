@@ -63,6 +63,7 @@ class Run:
         self._strictness: Array | None = None  # from which the record has its weights
         self._spares_residuals = settings.goal.is_bare_fit and not settings.nonlinear
         self._is_asynchronous = settings.options.asynchronous
+        self._unseen: set[float] = set()  # the points that were out when the batch was made, some of them spare ones
         self._slopes: object = None  # likewise for its slopes
         self._origin = monotonic()  # of the run's time, which goes on from a journal's
         self.deadline = self._origin + settings.maxtime
@@ -105,6 +106,8 @@ class Run:
         if not (self.waiting or extra):
             return None
         place, x = extra or (place := self.waiting.popleft(), self.stepper.point(place))
+        if not extra and self._unseen and fingerprint(x) in self._unseen:
+            return self._take_at_once()  # the search takes it as late, and is offered the value when that comes
         self.out[self.batch, place], self.stepper.waited = x, self.stepper.waited if extra else 0
         return self.batch, place
 
@@ -311,6 +314,9 @@ class Run:
             unsent = self.nfev - stepper.sent
             record.iterations.append((batch, iteration._replace(nfev=iteration.nfev + unsent) if unsent else iteration))
         self.batch, self.waiting = batch, deque(range(stepper.size))
+        if self._is_asynchronous:
+            may_repeat = self.settings.options.noisy or stepper.progress.noise
+            self._unseen = {fingerprint(x) for x in self.out.values() if x is not None and not may_repeat}
         self.note_verdict()
 
     def _rows_to_offer(self) -> tuple[int, ...]:

@@ -47,6 +47,7 @@ class Archive:
         n = polyhedron.start.size
         self.budget, self.progress = Budget(0), Progress()
         self.nfev = 0  # points that were handed out
+        self.reserve = 0  # evaluations that a strategy keeps for itself
         self.arrived = 0  # values that have come, also from elsewhere
         self.ranking = Ranking(ctol)
         self.limits: Array | None = None  # as in `Values`
@@ -74,7 +75,7 @@ class Archive:
 
     @property
     def remaining(self) -> int:
-        return self.budget.maxfev - self.nfev
+        return self.budget.maxfev - self.nfev - self.reserve
 
     def publish(self, **facts: Any) -> None:
         """Changes these fields of the progress."""
@@ -97,7 +98,7 @@ class Archive:
         points = self._gate(np.array([batch.point(i) for i in range(size)]).reshape(size, self._n))
         keys = list(map(self._key, points))
         cached = self._cache.values if purpose is Purpose.SAMPLE else self._cache.rows(self.outputs)
-        firsts = {key: i for i, key in enumerate(keys) if key not in cached and key not in self._pending}
+        firsts = {key: i for i, key in [*enumerate(keys)][::-1] if key not in cached and key not in self._pending}
         new = list(range(size)) if again else sorted(firsts.values())
         found = {key: cached[key] for key in keys if key in cached} if len(new) < size else {}
 

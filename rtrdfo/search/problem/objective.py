@@ -10,6 +10,8 @@ from rtrdfo.search.problem.outputs import Outputs, Point
 class Objective:
     """Takes one output as the value. A subclass computes the value from many, which the search then models apart."""
 
+    outputs = slice(1)  # the entries of a `Point.vector` that the value depends on
+
     def point(self, z: Array, vector: Array) -> Point:
         """The point whose `vector` of outputs this is."""
         return Point(z, vector)
@@ -24,14 +26,14 @@ class FitObjective(Objective):
 
     def __init__(self, loss: Loss, outputs: Outputs) -> None:
         self.loss = loss
-        self._split = [outputs.constraints]
+        self.outputs = slice(outputs.constraints, None)
 
     def point(self, z: Array, vector: Array) -> Point:
-        constraints, residuals = np.split(vector, self._split)
+        constraints, residuals = np.split(vector, [self.outputs.start])
         return Point(z, Outputs.join(self.loss.cost(residuals), constraints), residuals)
 
     def errors(self, point: Point, errors: Array) -> Array:
-        of_constraints, of_residuals = np.split(errors, self._split)
+        of_constraints, of_residuals = np.split(errors, [self.outputs.start])
         weights = 1.0 if self.loss.is_norm else np.abs(point.residuals) + of_residuals
         return Outputs.join(float(np.linalg.norm(weights * of_residuals)), of_constraints)
 

@@ -16,7 +16,7 @@ from rtrdfo.search.problem.region import Region
 from rtrdfo.search.problem.scales import BOX_SHARE
 from rtrdfo.search.protocol import Options, Search, Stop
 from rtrdfo.search.strategies.bayesian.search import BayesianSearch
-from rtrdfo.search.strategies.strategy import begin_descent
+from rtrdfo.search.strategies.strategy import Minimum, begin_descent, end_of
 
 # The discrete variables have settled after so many evaluations without a change, and more for each of them.
 SETTLING_EVALUATIONS = 10
@@ -38,7 +38,7 @@ class Hybrid:
 
     def __init__(self, lattice: Lattice, archive: Archive, options: Options, rng: np.random.Generator) -> None:
         self.bayesian = BayesianSearch(lattice, archive, options, rng)
-        self.margin = 0.0  # of the last descent, as in `Minimum`
+        self.end: Minimum | None = None  # of the last descent
         self._lattice, self._archive, self._options, self._rng = lattice, archive, options, rng
         self._descents: dict[Hashable, tuple[Descent | None, Array]] = {}  # the last, and its best point
         self._first_value = math.nan  # a usual one
@@ -97,7 +97,7 @@ class Hybrid:
                     break
                 mark, count = bayesian.centre, archive.nfev
         archive.publish(spare=bayesian.spare_point)
-        self.margin = descent.state.margin(descent.state.centre)
+        self.end = end_of(descent)
         self._descents[self._key(region.start)] = descent, bayesian.centre.x
         return descent.stop if region.holds(bayesian.centre.x) else None
 

@@ -15,6 +15,7 @@ from rtrdfo.search.strategies.strategy import Minimum, Strategy
 
 NEIGHBOUR_DESCENT_BUDGET = 40  # evaluations that must be left for each continuous variable, and two more, for each
 MIN_EXHAUSTED_POINTS = 100  # so many are evaluated to exhaust a space, even where the run has cost less so far
+FINAL_RACE_BUDGET = 8  # evaluations that a noisy descent leaves for each discrete variable, and one more
 SAME_VALUE = 1e-12  # of the best value: a reduction that is only rounding
 
 UNRANKED = "too few evaluations were left to tell the neighbouring points apart in the noise; raise maxfev"
@@ -46,7 +47,8 @@ class MixedIntegerStrategy(Strategy):
             is_infeasible = archive.ranking.infeasibility(archive.best.values)
             stop = Stop(Reason.INFEASIBLE if is_infeasible else Reason.CONVERGED, EXHAUSTED.format(size))
         point = archive.best if is_final else self._bayesian.centre
-        return Minimum(stop, point, max(self._hybrid.margin, SAME_VALUE * abs(point.fun)), is_final=is_final)
+        margin = max(self._hybrid.end.margin if self._hybrid.end else 0.0, SAME_VALUE * abs(point.fun))
+        return Minimum(stop, point, margin, is_final=is_final)
 
     def look_beside(self) -> Search[bool]:
         """Descends from the best neighbours, and evaluates the rest of a small space if that at most doubles the cost."""
@@ -94,15 +96,31 @@ class MixedIntegerStrategy(Strategy):
         return Stop(Reason.UNBOUNDED)
 
     def _settle_under_noise(self) -> Search[Stop]:
-        archive, has_reals = self.archive, bool(self._lattice.reals.size)
-        yield from self._hybrid.explore_under_noise()
+        """Races the neighbours, descends in the continuous variables, and races again where the descent has led."""
+        archive, hybrid, bayesian, has_reals = (
+            self.archive,
+            self._hybrid,
+            self._bayesian,
+            bool(self._lattice.reals.size),
+        )
+        yield from hybrid.explore_under_noise()
         has_moved: bool | None = True
         while has_moved:
-            budget = archive.remaining // (1 + has_reals)
-            has_moved = yield from race(archive, self._bayesian, budget)
-        while has_moved is None and not has_reals and (yield from self._bayesian.step()):
+            has_moved = yield from race(archive, bayesian, archive.remaining // (1 + has_reals))
+        while has_moved is None and not has_reals and (yield from bayesian.step()):
             pass
-        stop = self._judge((yield from self._hybrid.descend(to_the_end=True)))
+        stop = None
+        while has_reals:
+            archive.reserve = min(FINAL_RACE_BUDGET * (self._lattice.whole.size + 1), archive.remaining // 4)
+            stop = (yield from hybrid.descend(to_the_end=True)) or Stop(Reason.STALLED)
+            archive.reserve, earlier = 0, archive.progress
+            if hybrid.end and stop.reason is Reason.CONVERGED:
+                bayesian.believe(hybrid.end.point, earlier.noise)
+                if has_moved := (yield from race(archive, bayesian, archive.remaining)):
+                    continue
+                archive.publish(estimate=earlier.estimate, noise=earlier.noise)  # it rests on more values
+            break
+        stop = self._judge(stop)
         is_unproved = stop.reason is Reason.CONVERGED and has_moved is None
         return Stop(Reason.STALLED, UNRANKED, wants_budget=True) if is_unproved else stop
 

@@ -5,14 +5,12 @@ from functools import partial
 import numpy as np
 
 from rtrdfo.search.archive.archive import Archive
-from rtrdfo.search.archive.samples import Evaluation
 from rtrdfo.search.local.loop import Descent
 from rtrdfo.search.local.state import spare_point
-from rtrdfo.search.local.termination.diagnosis import SAME_PLACE
 from rtrdfo.search.local.trust_region import FIRST
 from rtrdfo.search.problem.region import Region
 from rtrdfo.search.protocol import Options, Search
-from rtrdfo.search.strategies.strategy import Minimum, Strategy, begin_descent
+from rtrdfo.search.strategies.strategy import Minimum, Strategy, begin_descent, end_of
 
 # The factors on the perturbation after a restart has come back to the same minimum, and after it has found a worse one.
 PERTURBATION_GROWTH = 2.0
@@ -46,14 +44,9 @@ class PerturbationStrategy(Strategy):
         return begin_descent(self.archive, region, self.options, self.rng)
 
     def minimize(self) -> Search[Minimum]:
-        descent, state = self._descent, self._descent.state
-        while not descent.stop:
-            yield from descent.iterate()
-        region, centre = state.region, state.centre
-        basin = np.full(region.start.size, np.inf)
-        basin[region.free] = SAME_PLACE * region.rates(centre.z)
-        point = Evaluation(region.to_user(centre.z), centre.values)
-        return Minimum(descent.stop, point, state.margin(centre), basin, is_final=not region.dimension)
+        while not self._descent.stop:
+            yield from self._descent.iterate()
+        return end_of(self._descent)
 
     def restart(self, lead: float) -> Search[bool]:
         state = self._descent.state

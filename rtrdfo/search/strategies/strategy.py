@@ -11,8 +11,9 @@ from rtrdfo.search.archive.samples import Evaluation
 from rtrdfo.search.local.evaluator import Evaluator
 from rtrdfo.search.local.loop import Descent
 from rtrdfo.search.local.state import State
+from rtrdfo.search.local.termination.diagnosis import SAME_PLACE
 from rtrdfo.search.problem.region import Region
-from rtrdfo.search.protocol import Options, Search, Stop
+from rtrdfo.search.protocol import Options, Reason, Search, Stop
 
 START_SPREADS = (1e-3, 0.1, 1.0, 0.3, 3.0, 10.0)  # of the tries around a start that fails
 MAX_FAILED_STARTS = 120  # a region of values that so many tries miss is too small to search
@@ -72,3 +73,11 @@ def begin_descent(
         return None
     archive.best_offer = None
     return Descent(State(evaluator, options, rng, centre, centre.fun if first_value is None else first_value))
+
+
+def end_of(descent: Descent) -> Minimum:
+    state, region, centre = descent.state, descent.state.region, descent.state.centre
+    basin = np.full(region.start.size, np.inf)
+    basin[region.free] = SAME_PLACE * region.rates(centre.z)
+    point = Evaluation(region.to_user(centre.z), centre.values)
+    return Minimum(descent.stop or Stop(Reason.STALLED), point, state.margin(centre), basin, not region.dimension)

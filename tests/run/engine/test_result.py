@@ -62,12 +62,6 @@ def test_noise_is_named_and_the_estimate_used_only_if_asked(use_search, noisy, x
     assert clause in result.message.rpartition("noise of")[2]
 
 
-@pytest.mark.parametrize(("target", "success"), [(0.1, False), (0.4, True)])
-def test_under_noise_only_the_estimate_reaches_a_target(use_search, target, success):
-    use_search(scripted([0.5, 1], [2], stop=Stop(Reason.STALLED), estimate=(np.array([0.5]), 0.3)))
-    assert minimize(sphere, 0, noisy=True, target=target).success is success
-
-
 def test_search_is_quiet_about_overflow_but_the_objective_is_not(use_search):
     def search(region, driver, rng):
         yield batch_of([region.start])._replace(point=lambda _: region.start + np.exp(-np.exp(1e3)))

@@ -119,12 +119,17 @@ def walk_line(
     direction: Array,
     spacings: Sequence[float],
     judge: Callable[[list[Point], float], Texture],
+    may_turn: bool = True,
 ) -> Search[tuple[Texture, list[Point], float]]:
     """Widens the stations until the outputs are not stepped. Returns what they then show, the points and the spacing."""
     for spacing in spacings:
         points = [origin]
         for stations in (STATIONS[1:GLANCE], STATIONS[GLANCE:]):
             points += yield from state.evaluator.step(origin.z, np.outer(spacing * stations, direction))
+            if may_turn and points[-1].failed and points[-2].failed:  # the line leads into a region of failures
+                return (
+                    yield from walk_line(state, origin, -direction, spacings[spacings.index(spacing) :], judge, False)
+                )
             if (texture := judge(points, spacing)) is not Texture.ROUGH:
                 break
         if texture is not Texture.STEPPED:

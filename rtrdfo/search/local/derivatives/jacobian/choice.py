@@ -100,13 +100,13 @@ def _sample(state: State, prober: Prober, axes: Indices) -> Search[Array]:
     """Slopes along these axes. Zeros or huge ones may be error, which is then measured."""
     if state.options.noisy or state.noise.level:
         yield from prober.measure_error(state)
-    slopes = yield from prober.along_axes(state, axes)
-    is_plausible = np.mean(slopes != 0) > 0.9 and np.abs(slopes).max() < PLAUSIBLE * norm(state.centre.vector)
+    slopes, own = (yield from prober.along_axes(state, axes)), state.objective.outputs
+    is_plausible = np.mean(slopes[:, own] != 0) > 0.9 and np.abs(slopes).max() < PLAUSIBLE * norm(state.centre.vector)
     if prober.has_measured or is_plausible:
         return slopes
     if axes.size == 1:  # a second probe, at another width, gives the same slopes only if the values are clean
         again = yield from prober.along_axes(state, axes, 2.3)
-        if norm((again - slopes)[0]) < 1e-3 * norm(again[0]):
+        if norm((again - slopes)[0, own]) < 1e-3 * norm(again[0, own]):
             return slopes
     yield from prober.measure_error(state)
     return (yield from prober.along_axes(state, axes)) if prober.coarseness else slopes

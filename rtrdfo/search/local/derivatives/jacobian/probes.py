@@ -145,13 +145,17 @@ class Prober:
 
 
 def _judge(state: State, points: list[Point], spacing: float) -> Texture:
-    """By most of the outputs that move."""
+    """By most of the outputs that move. Exact constraints do not vouch for the others."""
     rows = np.array([point.vector for point in points])
-    steps = np.count_nonzero(np.diff(rows[np.isfinite(rows[:, 0])], axis=0), axis=0)
-    if not steps.any() or np.median(steps[steps > 0]) < MOST * (len(rows) - 1):
+    moves = np.diff(rows[np.isfinite(rows[:, 0])], axis=0)
+    steps = np.count_nonzero(moves, axis=0)
+    of_objective = steps[state.objective.outputs]
+    if not of_objective.any() or np.median(of_objective[of_objective > 0]) < MOST * len(moves):
         return Texture.STEPPED
+    if len(moves) < len(rows) - 1 and len(rows) < STATIONS.size:  # a failure leaves too few to tell
+        return Texture.ROUGH
     change = np.nanmax(rows, axis=0) - np.nanmin(rows, axis=0)
     shares = misfits(rows) / np.where(steps > 0, change, np.inf) * STATIONS[len(rows) - 1]
-    of_constraints = shares[: state.outputs.constraints * state.options.noisy].max(initial=0.0)
-    share = max(np.quantile(shares[steps > 0], MOST), of_constraints)
+    of_constraints = np.delete(shares, state.objective.outputs).max(initial=0.0) * state.options.noisy
+    share = max(np.quantile(shares[state.objective.outputs][of_objective > 0], MOST), of_constraints)
     return Texture.SMOOTH if share <= max(CLEAN / spacing, 10 * spacing**2) else Texture.ROUGH

@@ -77,7 +77,7 @@ class GaussNewton:
         is_racing = (EPS * self._first) ** 2 < state.centre.fun < origin.fun / 10
         is_short = min(norm(proposal.step), state.radius) <= state.resolution and not is_racing
         if ((is_hidden or is_lost) and state.feasible) or is_short or (way.is_whole(state) and self._is_level(state)):
-            return (yield from self._end(state, proposal))
+            return (yield from self._end(state, proposal, outcome))
         if state.centre.z is self._bought_at.z and way.is_whole(state):
             return Advice(self)
         share = outcome.gain / (state.merit(origin.values) or math.inf)
@@ -95,7 +95,7 @@ class GaussNewton:
         self._bought_at, self._fresh_radius = state.centre, state.radius
         self._has_begun, self._has_failed, self._weak = True, False, 0
 
-    def _end(self, state: State, proposal: Proposal) -> Search[Advice | Evidence]:
+    def _end(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         """The model in hand shows no gain. That is evidence only if it is fresh, whole and not held by the radius."""
         way, prober = self._way, self._prober
         if self._is_exact(state, proposal):
@@ -107,6 +107,7 @@ class GaussNewton:
         if is_held and not self._has_failed and self._radius < 1 / NEAR:
             return Advice(self, self._radius / RETRY)
         is_unexplained = is_held and proposal.gain > self._doubt(proposal, max(ORTHOGONAL, 3 * prober.accuracy))
+        is_unexplained |= outcome.failure is not None and proposal.gain > state.margin(state.centre)
         if (is_unexplained or not state.feasible) and not prober.has_measured:
             yield from prober.measure_error(state)
             if not prober.is_usual:
