@@ -63,9 +63,9 @@ def _no_model(_: object, state: Any) -> Any:
     return Surrogate(np.zeros((state.outputs.size, state.region.n)), None)
 
 
-def _no_more_gain(*_: object) -> Any:
+def _no_more_reduction(*_: object) -> Any:
     yield from ()
-    return Evidence.GAIN_WITHIN_ERROR
+    return Evidence.REDUCTION_WITHIN_ERROR
 
 
 def _shared(name: str, suite: str | None, patches: Mapping[str, Any]) -> Part:
@@ -94,78 +94,99 @@ def _hashed(_: object, places: np.ndarray) -> np.ndarray:
 
 
 INTERPOLANT, KRIGING = "local.models.kriging.interpolant", "local.models.kriging.model"
-AVERAGING = "local.models.gauss_newton.averaged.Averaging"
-CHECKS_UNITS = ("local.loop", "local.termination.diagnosis", "local.models.choice", "local.models.interpolation.design")
+AVERAGING = "local.models.gauss_newton.averaged.AveragedGaussNewton"
+CHECKS_SCALES = ("local.loop", "local.termination.remedies", "local.models.choice", "local.models.interpolation.design")
 PARTS = (
     Part("quadratic surrogate, against a linear one", "smooth100", options={"model": "linear"}),
-    Part("line search beyond the first gain", "smooth100", {"local.steps.line_search.WORTH": math.inf}),
-    Part("measured quadratic in a few directions", "smooth100", {"local.models.quasi_newton.model.SUBSPACE": 0}),
-    Part("learned diagonal", "linear200", {"local.models.quasi_newton.diagonal.Diagonals.ranked": _unlearned}),
-    Part("measured diagonal", "scaled", {"local.models.choice.UNEVEN": math.inf}),
+    Part("line search beyond the first reduction", "smooth100", {"local.steps.line_search.MIN_TRIAL_WORTH": math.inf}),
     Part(
-        "short first trial, and no extension past a wall",
+        "measured quadratic in a few directions", "smooth100", {"local.models.quasi_newton.model.DIRECTIONS_FACTOR": 0}
+    ),
+    Part("learned diagonal", "linear200", {"local.models.quasi_newton.diagonal.DiagonalEstimates.ranked": _unlearned}),
+    Part("measured diagonal", "scaled", {"local.models.choice.UNEVEN_CURVATURE_RATIO": math.inf}),
+    Part(
+        "short first trial, and no extension past a steep slope",
         "clusters",
-        {"local.steps.line_search.FIRST_MOVE": 1e99, "local.steps.line_search.SPENT": 0},
+        {"local.steps.line_search.MAX_FIRST_MOVE": 1e99, "local.steps.line_search.MIN_LINEAR_SHARE": 0},
     ),
-    Part("no probes for variables held by a bound", "boxes", {"local.models.quasi_newton.model.REST": 0}),
+    Part("no probes for variables held by a bound", "boxes", {"local.models.quasi_newton.model.MAX_SKIPPED_PROBES": 0}),
     Part(
-        "tests of rank that end a sketch",
+        "tests of rank that end a random subspace",
         "smooth1000",
-        {"local.models.subspace.rank.LOW": math.inf, "local.models.subspace.rank.FALL": math.inf},
+        {
+            "local.models.subspace.rank.MAX_LOW_RANK": math.inf,
+            "local.models.subspace.rank.MIN_GRADIENT_DECAY": math.inf,
+        },
     ),
-    Part("undoing a sketch that is soon outgrown", "smooth:300", {"local.models.subspace.model.BRIEF": 0}),
+    Part("undoing a subspace that is soon outgrown", "smooth:300", {"local.models.subspace.model.MAX_UNDONE_COST": 0}),
     Part(
         "coarse grids",
         "ordered",
-        {"local.models.quasi_newton.multigrid.FEWEST": math.inf, "local.models.quasi_newton.multigrid.CLOSE": 0},
+        {
+            "local.models.quasi_newton.multigrid.MIN_GRID_SIZE": math.inf,
+            "local.models.quasi_newton.multigrid.GRID_TOLERANCE": 0,
+        },
     ),
-    Part("least-change interpolation", "smooth:5", {"local.models.choice.FEW": 0}),
-    Part("pooled wide probes under noise", "noisy", {"local.models.choice._is_noisy": lambda _: False}),
-    Part("their width set by the measured bias", "noisy", {"local.models.stochastic.width.RISES": (30.0, 30.0)}),
-    Part("wide probes on rugged functions", "bbob:20", {"local.models.choice._find_trend": _nothing}),
+    Part("least-change interpolation", "smooth:5", {"local.models.choice.MAX_INTERPOLATION_DIMENSION": 0}),
+    Part("stochastic model under noise", "noisy", {"local.models.choice._is_noisy": lambda _: False}),
+    Part("its width set by the measured bias", "noisy", {"local.models.stochastic.width.RISE_RANGE": (30.0, 30.0)}),
+    Part("the same model on rugged functions", "bbob:20", {"local.models.choice._find_trend": _nothing}),
+    Part("descents that start from the archive", "small boxes", {"local.models.interpolation.design.ARCHIVE_REACH": 0}),
     Part("restarts", "bbob:3", options={"restarts": False}, meets_designs=True),
-    _shared("a model of each output, against differences", "spheres", {"local.models.choice.MAX_KRIGING_DIMENSION": 0}),
+    _shared("kriging of each output, against differences", "spheres", {"local.models.choice.MAX_KRIGING_DIMENSION": 0}),
     _shared("its relevance of each variable", None, {f"{INTERPOLANT}.MIN_RELEVANCE": 1e9}),
     _shared("its transforms", None, {f"{INTERPOLANT}.Interpolant._choose_transforms": _identities}),
-    _shared("its shape of the trust region", None, {f"{KRIGING}.METRIC_POWER": 0}),
+    _shared("its shape of the trust region", None, {f"{KRIGING}.RADIUS_POWER": 0}),
     _shared("its radius held to the spacing of the points", None, {f"{KRIGING}.MIN_RADIUS_SHARE": 0}),
-    Part("its geometry steps", "barriers", {f"{KRIGING}.OutputKriging._improve_geometry": lambda *_: []}),
+    Part("its geometry steps", "barriers", {f"{KRIGING}.KrigingModel._improve_geometry": lambda *_: []}),
     _shared(
         "its steps along the constraints", "spheres", {"local.steps.sqp.follow_constraints": lambda *each: each[2]}
     ),
-    _shared("its backtracking", None, {"local.steps.propose.BACKTRACKS": ()}),
-    _shared("hand-over to differences and back", "spheres", {"local.models.selection.GRADIENTS_PER_PERIOD": math.inf}),
+    _shared("its backtracking", None, {"local.steps.propose.BACKTRACKING_FACTORS": ()}),
+    _shared("switching to differences and back", "spheres", {"local.models.selection.GRADIENTS_PER_PERIOD": math.inf}),
     Part("the same, where it finds noise", UNDECLARED, {"local.models.selection.GRADIENTS_PER_PERIOD": math.inf}),
     _shared("printed digits", "rounded", {"local.noise_level.Noise.read": lambda *_: None}),
-    _shared("landing on nonlinear constraints", "spheres", {"local.steps.restoration.TRIES": 0}),
-    _shared("giving up in an infeasible basin", "ridges", {"local.termination.infeasibility.PATIENCE": math.inf}),
-    Part("restart beyond the start", "ridges", {"strategies.perturbation.MIRROR": -1.0}),
-    _shared("check of units", "odd units", {f"{module}.check_units": _never for module in CHECKS_UNITS}),
-    _shared("trust in stated units", None, {"local.state.State.has_stated_unit": property(_none_stated)}),
-    _shared("bundle model", "kinked", {"local.models.choice.PLANES": math.inf}),
-    _shared("hidden constraints", "failing", {"local.steps.hidden_constraints.Walls.watch": _nothing}),
+    _shared("feasibility restoration", "spheres", {"local.steps.restoration.MAX_TRIALS": 0}),
+    _shared("giving up in an infeasible basin", "ridges", {"local.termination.infeasibility.MAX_IDLE_STEPS": math.inf}),
+    Part("restart beyond the start", "ridges", {"strategies.perturbation.REFLECTION_SHARE": -1.0}),
+    _shared("check of scales", "odd units", {f"{module}.check_scales": _never for module in CHECKS_SCALES}),
+    _shared("trust in stated scales", None, {"local.state.State.has_stated_scale": property(_none_stated)}),
+    _shared("bundle model", "kinked", {"local.models.choice.MIN_BUNDLE_BUDGET": math.inf}),
+    _shared("hidden constraints", "failing", {"local.steps.hidden_constraints.HiddenConstraints.watch": _nothing}),
     Part(
         "Gaussian process, against random candidates",
         "mixed",
-        {"strategies.bayesian.acquisition.Forecast.promise": _hashed},
+        {"strategies.bayesian.acquisition.Acquisition.score": _hashed},
     ),
     Part("poll", "integers", {"strategies.mixed_integer.poll": _never}),
     Part("its combinations of steps", "integers", {"strategies.poll._combine": _nothing}),
     Part("racing under noise", "noisy integers", {"strategies.mixed_integer.race": _never}),
-    Part("Dennis-Gay-Welsch term", "misfits", {"local.models.gauss_newton.curvature.LARGE": -math.inf}),
-    Part("dense rows beside sparse ones", "totals", {"local.derivatives.jacobian.choice.SEARCH_COST": math.inf}),
-    Part("the same, beside a weak prior", "priors", {"local.derivatives.jacobian.choice.SEARCH_COST": math.inf}),
-    Part("averaged Jacobians", "noisy fits", {f"{AVERAGING}.fit": _no_model, f"{AVERAGING}.review": _no_more_gain}),
+    Part(
+        "Dennis-Gay-Welsch term", "misfits", {"local.models.gauss_newton.curvature.LARGE_RESIDUAL_REDUCTION": -math.inf}
+    ),
+    Part("dense rows beside sparse ones", "totals", {"local.derivatives.jacobian.choice.GROUP_TESTING_COST": math.inf}),
+    Part("the same, beside a weak prior", "priors", {"local.derivatives.jacobian.choice.GROUP_TESTING_COST": math.inf}),
+    Part(
+        "averaged Jacobians", "noisy fits", {f"{AVERAGING}.build": _no_model, f"{AVERAGING}.update": _no_more_reduction}
+    ),
 )
 
 PROJECTIONS = (
     Part(
-        "sketch, against gradients, where few directions matter", "hidden:500", {"local.models.choice.MANY": math.inf}
+        "random subspace, against gradients, where few directions matter",
+        "hidden:500",
+        {"local.models.choice.MAX_GRADIENT_DIMENSION": math.inf},
     ),
-    Part("the same, where all of them do", "smooth:300", {"local.models.choice.MANY": math.inf}),
-    Part("group testing, against differences", "fit-sparse:200", {"local.derivatives.jacobian.choice.SMALL": math.inf}),
+    Part("the same, where all of them do", "smooth:300", {"local.models.choice.MAX_GRADIENT_DIMENSION": math.inf}),
     Part(
-        "a fit's projection, against differences", "fit-wide:200", {"local.derivatives.jacobian.choice.SMALL": math.inf}
+        "group testing, against differences",
+        "fit-sparse:200",
+        {"local.derivatives.jacobian.choice.MIN_SKETCHED_SIZE": math.inf},
+    ),
+    Part(
+        "a fit's projection, against differences",
+        "fit-wide:200",
+        {"local.derivatives.jacobian.choice.MIN_SKETCHED_SIZE": math.inf},
     ),
     Part(
         "a step in a grown P, against the whole space",

@@ -22,6 +22,7 @@ NOTE = """\
 | `boxes` | the boxes of `linear200` |
 | `scaled` | the rotated functions of `smooth100`, with each variable stretched by 0.1 to 10 |
 | `spheres` | the same functions at n = 6 and 24, on a sphere through the start |
+| `small boxes` | the same at n = 5, in a box around the start, with 90 evaluations |
 | `failing` | the same at n = 6 and 12, which fail beyond a plane that the steepest descent meets |
 | `ridges` | the same at n = 8, under a constraint with two wells; the start leads into the infeasible one |
 | `rounded`, `barriers`, `undeclared noise` | the same at n = 12 in a ball: with four digits; failing outside; noisy |
@@ -167,6 +168,12 @@ def with_prior(name: str, seed: int) -> Case:
     return Case.fit(lambda x: np.append(plain.residuals(x), 0.003 * (x - plain.x0)), plain.x0, budget=plain.budget)
 
 
+def small_box(name: str, seed: int) -> Case:
+    plain, rng = families.smooth(name, 5, "rotated", 90, seed), np.random.default_rng(seed)
+    reach = (3 + np.abs(plain.x0).max()) * rng.uniform(0.5, 1, (5, 2))
+    return Case(plain.fun, plain.x0, budget=plain.budget, bounds=plain.x0[:, None] + reach * [-1, 1])
+
+
 def _each(build: Callable[..., Case], names: Iterable[str], *sizes: int) -> dict[str, Callable[[int], Case]]:
     return {f"{name}-{n}": partial(build, name, n) for name in names for n in sizes}
 
@@ -177,6 +184,7 @@ OWN_SUITES = {
     "scaled": {name: partial(scaled, name) for name in CLASSICS},
     "spheres": _each(on_sphere, CLASSICS, 6, 24),
     "boxes": {name: build for name, build in SUITES["linear200"].cases.items() if name.endswith("box")},
+    "small boxes": {name: partial(small_box, name) for name in CLASSICS},
     "failing": _each(failing, CLASSICS, 6, 12),
     "ridges": _each(ridge, CLASSICS, 8),
     **{flaw: {name: partial(in_ball, name, flaw) for name in CLASSICS} for flaw in ("rounded", "barriers", UNDECLARED)},

@@ -43,7 +43,7 @@ def report(
     from rtrdfo.report.benchmark_report import write_benchmark_report
     from rtrdfo.report.run_report import write_run_report
     from rtrdfo.report.watch import watch as keep_current
-    from rtrdfo.run.internal import read_standing
+    from rtrdfo.run.internal import read_run_status
 
     extensions = [str(extension) for extension in formats or [Format.PNG]]
     with bad_input():
@@ -57,7 +57,7 @@ def report(
                 with signals_interrupt():
                     keep_current(source, out, extensions, partial(print, flush=True))
                 return
-            page, _ = write_run_report(read_standing(source), source.name, out, extensions)
+            page, _ = write_run_report(read_run_status(source), source.name, out, extensions)
         elif watch:
             fail(f"--watch follows the checkpoint of a single run, and {source} is not one")
         else:

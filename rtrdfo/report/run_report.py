@@ -18,7 +18,7 @@ from rtrdfo.report.fit_plots import plot_model, plot_residuals
 from rtrdfo.report.page import Mark, Page, Row, number_cell
 from rtrdfo.report.run_plots import LABELS, plot_run
 from rtrdfo.report.verdict import Verdict, clock, counted, verdict
-from rtrdfo.run.internal import Fit, Iteration, Standing
+from rtrdfo.run.internal import Fit, Iteration, RunStatus
 
 _OPEN_ROWS, _FOLDED_ROWS = 40, 1000  # of a table: about a screen, and what a browser lays out at once
 _PATHS = 12  # variables that get a panel each
@@ -28,17 +28,17 @@ _WIDE = (9.5, 3.4)  # inches
 
 
 def write_run_report(
-    standing: Standing, name: str, folder: Path, formats: Sequence[str], refresh: int = 0
+    run_status: RunStatus, name: str, folder: Path, formats: Sequence[str], refresh: int = 0
 ) -> tuple[Path, Verdict]:
     """Writes the page, its figures and its CSV files. A browser reloads it every `refresh` seconds."""
-    history, page = standing.history, Page(f"Run report: {printable(name)}", folder, formats)
-    design = None if standing.x is None else describe(history, standing.x, standing.is_feasible)
-    opening = verdict(standing, design)
+    history, page = run_status.history, Page(f"Run report: {printable(name)}", folder, formats)
+    design = None if run_status.x is None else describe(history, run_status.x, run_status.is_feasible)
+    opening = verdict(run_status, design)
     page.verdict(*opening)
     if refresh:
         page.paragraph(f"This page was written at {clock(time.time())}, and reloads itself.")
     if design:
-        _add_design(page, standing, design)
+        _add_design(page, run_status, design)
     if design and history.fit:
         _add_fit(page, history.fit, design.variables)
     if len(history):
@@ -53,9 +53,9 @@ def write_run_report(
     return page.write(refresh), opening
 
 
-def _add_design(page: Page, standing: Standing, design: Design) -> None:
-    history, variables = standing.history, design.variables
-    page.heading("The design" if standing.is_feasible else "The least infeasible point")
+def _add_design(page: Page, run_status: RunStatus, design: Design) -> None:
+    history, variables = run_status.history, design.variables
+    page.heading("The design" if run_status.is_feasible else "The least infeasible point")
     start = _start(history)
     if len(variables) > _OPEN_ROWS:
         low, high, fixed = map(variables.count, (State.AT_LOWER, State.AT_UPPER, State.EQUAL))
@@ -66,7 +66,7 @@ def _add_design(page: Page, standing: Standing, design: Design) -> None:
         figure = panels([partial(plots.plot_profile, variables, start)], 1, _WIDE)
         page.figure("design", figure, "The value of every variable.")
     _add_table(page, "variable", variables, start, is_long=len(variables) > _OPEN_ROWS)
-    if design.rows.size > 1 and (np.isfinite(design.outputs.errors).any() or standing.estimate is not None):
+    if design.rows.size > 1 and (np.isfinite(design.outputs.errors).any() or run_status.estimate is not None):
         page.paragraph(f"Outputs and constraints are the means of {design.rows.size:,} evaluations at this point.")
     _add_table(page, "output", design.outputs)
     _add_table(page, "constraint", design.constraints)

@@ -18,7 +18,7 @@ _REGRESSED, _TREND_ROWS = 100, 5000  # variables and evaluations up to which a p
 _STRIP = 64  # variables that are hashed at a time
 
 
-class Slopes(NamedTuple):
+class FitJacobian(NamedTuple):
     """A row for each variable and a column for each quantity; NaN where no pair measured it.
 
     Changes are summed and divided by the summed distances, so that a tiny step, which noise would rule, counts little.
@@ -28,7 +28,7 @@ class Slopes(NamedTuple):
     signed: Array
 
 
-def measured_slopes(points: Array, values: Array, unordered: Mask) -> Slopes:
+def measured_slopes(points: Array, values: Array, unordered: Mask) -> FitJacobian:
     """`values` has a column for each quantity. Points that are NaN, and values that are not finite, are left out.
 
     Any two options of an `unordered` variable are one apart, and in no direction.
@@ -59,7 +59,7 @@ def measured_slopes(points: Array, values: Array, unordered: Mask) -> Slopes:
         for k in np.flatnonzero(np.isnan(size).any(axis=0)):
             lacking, trend = np.isnan(size[:, k]), _trend(points, values[:, k], unordered)
             size[lacking, k], signed[lacking, k] = np.abs(trend[lacking]), np.where(unordered, np.nan, trend)[lacking]
-    return Slopes(size, signed)
+    return FitJacobian(size, signed)
 
 
 def _trend(points: Array, values: Array, unordered: Mask) -> Array:

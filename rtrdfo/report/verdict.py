@@ -10,7 +10,7 @@ import numpy as np
 from rtrdfo import Status
 from rtrdfo.report.design import Design, State, failed, value_name
 from rtrdfo.report.page import Tone
-from rtrdfo.run.internal import Standing
+from rtrdfo.run.internal import RunStatus
 
 _NAMED = 3  # violated limits that the verdict names; the tables have them all
 _RESUME = "Repeat the call with the same checkpoint to go on."
@@ -45,23 +45,23 @@ class Verdict(NamedTuple):
     paragraphs: list[str]
 
 
-def verdict(standing: Standing, design: Design | None) -> Verdict:
-    history = standing.history
-    headline, tone, sentence = _ENDS.get(standing.status) or _UNFINISHED[standing.is_alive]
+def verdict(run_status: RunStatus, design: Design | None) -> Verdict:
+    history = run_status.history
+    headline, tone, sentence = _ENDS.get(run_status.status) or _UNFINISHED[run_status.is_alive]
     sentences = [sentence.format(optimum="maximum" if history.maximize else "minimum")]
-    if standing.detail:
-        sentences.insert(0, f"{standing.detail[0].upper()}{standing.detail[1:]}.")
-    if standing.status is Status.RUNNING and standing.has_converged:
+    if run_status.detail:
+        sentences.insert(0, f"{run_status.detail[0].upper()}{run_status.detail[1:]}.")
+    if run_status.status is Status.RUNNING and run_status.has_converged:
         sentences.append("One descent has converged, and the rest of the budget goes to restarts.")
-    if design and not standing.is_feasible:
-        headline += ", with no feasible point" + " yet" * (standing.status is Status.RUNNING)
+    if design and not run_status.is_feasible:
+        headline += ", with no feasible point" + " yet" * (run_status.status is Status.RUNNING)
         tone = tone if tone == "open" else "bad"
-    paragraphs = [" ".join(sentences).strip(), _answer(standing, design), _spending(standing)]
+    paragraphs = [" ".join(sentences).strip(), _answer(run_status, design), _spending(run_status)]
     return Verdict(headline, tone, [text for text in paragraphs if text])
 
 
-def budget(standing: Standing) -> str:
-    nfev, maxfev = standing.nfev, standing.maxfev
+def budget(run_status: RunStatus) -> str:
+    nfev, maxfev = run_status.nfev, run_status.maxfev
     if maxfev is None:
         return counted(nfev, "evaluation")
     return f"{nfev:,} of {counted(maxfev, 'evaluation')} spent, {max(maxfev - nfev, 0):,} left"
@@ -81,20 +81,22 @@ def time_unit(seconds: float) -> tuple[float, str]:
     return next((unit for unit in units if seconds >= 3 * unit[0]), (1.0, "seconds"))
 
 
-def _answer(standing: Standing, design: Design | None) -> str:
-    history = standing.history
+def _answer(run_status: RunStatus, design: Design | None) -> str:
+    history = run_status.history
     if design is None or history.best is None:
-        return "No evaluation has given a value yet." if standing.status is not Status.ALL_FAILED else ""
+        return "No evaluation has given a value yet." if run_status.status is not Status.ALL_FAILED else ""
     name, value = value_name(history), history.fun[history.best]
-    if standing.estimate is not None:
+    if run_status.estimate is not None:
         return (
-            f"The best {name} is estimated at {standing.estimate:.6g}. "
-            f"Single evaluations carry noise of about {standing.noise:.2g}."
+            f"The best {name} is estimated at {run_status.estimate:.6g}. "
+            f"Single evaluations carry noise of about {run_status.noise:.2g}."
         )
-    if standing.is_feasible:
+    if run_status.is_feasible:
         first = history.fun[0]
         start = f", from {first:.6g} at the start" if history.feasible[0] and not history.warm[0] else ""
-        luck = f" Values carry noise of about {standing.noise:.2g}, so it may be a lucky one." * (standing.noise > 0)
+        luck = f" Values carry noise of about {run_status.noise:.2g}, so it may be a lucky one." * (
+            run_status.noise > 0
+        )
         return f"The best {name} is {value:.10g}, at evaluation {history.best + 1:,}{start}.{luck}"
     violated = [
         f"{entries.names[i]} is {entries.mark(i).removeprefix('violated: ')}"
@@ -111,22 +113,22 @@ def _answer(standing: Standing, design: Design | None) -> str:
     )
 
 
-def _spending(standing: Standing) -> str:
-    history = standing.history
+def _spending(run_status: RunStatus) -> str:
+    history = run_status.history
     seconds, is_failed = history.seconds.max(initial=0.0), failed(history)
     kinds = {
         "failed": np.count_nonzero(is_failed),
         "infeasible": np.count_nonzero(~is_failed & ~history.feasible),
         "more from the warm start": np.count_nonzero(history.warm),
-        "awaited": standing.out if standing.status is Status.RUNNING else 0,
+        "awaited": run_status.out if run_status.status is Status.RUNNING else 0,
     }
     counts = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
-    text = f"{budget(standing)}, after {duration(seconds)}" + (counts and f"; {counts}") + "."
-    if standing.status is not Status.RUNNING:
+    text = f"{budget(run_status)}, after {duration(seconds)}" + (counts and f"; {counts}") + "."
+    if run_status.status is not Status.RUNNING:
         return text
-    if standing.is_alive and standing.maxfev and standing.nfev:
-        text += f" At this pace the rest takes {duration(seconds * (standing.maxfev / standing.nfev - 1))}."
-    return f"{text} The checkpoint last changed at {clock(standing.written)}."
+    if run_status.is_alive and run_status.maxfev and run_status.nfev:
+        text += f" At this pace the rest takes {duration(seconds * (run_status.maxfev / run_status.nfev - 1))}."
+    return f"{text} The checkpoint last changed at {clock(run_status.written)}."
 
 
 def clock(moment: float) -> str:

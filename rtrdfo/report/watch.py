@@ -9,7 +9,7 @@ from pathlib import Path
 from rtrdfo import CheckpointError, Status
 from rtrdfo.report.run_report import write_run_report
 from rtrdfo.report.verdict import budget
-from rtrdfo.run.internal import Standing, has_writer, read_standing
+from rtrdfo.run.internal import RunStatus, has_writer, read_run_status
 
 _LOOK = 0.25  # seconds between looks at the checkpoint
 _RELOAD = 5  # seconds between a browser's reloads
@@ -20,20 +20,20 @@ _REST = 3
 
 def watch(source: Path, folder: Path, formats: Sequence[str], say: Callable[[str], None]) -> None:
     """Until the run has ended, or Ctrl-C. A run that was killed is watched on, since it may be resumed."""
-    standing: Standing | None = None
+    run_status: RunStatus | None = None
     seen: object = None
     said, written, due = "", -math.inf, 0.0
     try:
         while True:
             now, stamp = time.monotonic(), _stamp(source)
-            is_due = now >= due or standing is None or stamp[0] != standing.is_alive
+            is_due = now >= due or run_status is None or stamp[0] != run_status.is_alive
             if is_due and (stamp != seen or now > written + _HEARTBEAT) and (stamp[1] or not stamp[0]):
-                seen, standing = stamp, read_standing(source)
-                has_ended = standing.status is not Status.RUNNING and not standing.is_alive
-                page, verdict = write_run_report(standing, source.name, folder, formats, 0 if has_ended else _RELOAD)
+                seen, run_status = stamp, read_run_status(source)
+                has_ended = run_status.status is not Status.RUNNING and not run_status.is_alive
+                page, verdict = write_run_report(run_status, source.name, folder, formats, 0 if has_ended else _RELOAD)
                 if not said:
                     say(str(page))
-                if (line := f"{verdict.headline}: {budget(standing)}") != said:
+                if (line := f"{verdict.headline}: {budget(run_status)}") != said:
                     say(said := line)
                 if has_ended:
                     return
@@ -41,9 +41,9 @@ def watch(source: Path, folder: Path, formats: Sequence[str], say: Callable[[str
                 due = written + _REST * (written - now)
             time.sleep(_LOOK)
     except (KeyboardInterrupt, CheckpointError, FileNotFoundError) as error:
-        if standing:  # the page must stop promising to be current
+        if run_status:  # the page must stop promising to be current
             with suppress(KeyboardInterrupt):
-                write_run_report(standing, source.name, folder, formats)
+                write_run_report(run_status, source.name, folder, formats)
         if not isinstance(error, KeyboardInterrupt):
             raise
 

@@ -16,7 +16,7 @@ from rtrdfo.run.problem.space import Space
 from rtrdfo.run.problem.values import as_value
 from rtrdfo.run.problem.variables import checked as check_variable
 from rtrdfo.run.storage.locks import has_writer
-from rtrdfo.run.storage.standing import Standing, read_standing
+from rtrdfo.run.storage.run_status import RunStatus, read_run_status
 from rtrdfo.search.protocol import Iteration
 
 __all__ = [
@@ -27,9 +27,9 @@ __all__ = [
     "Fit",
     "Iteration",
     "Nonlinear",
+    "RunStatus",
     "Source",
     "Space",
-    "Standing",
     "as_value",
     "check_variable",
     "check_workers",
@@ -42,6 +42,6 @@ __all__ = [
     "output_heading",
     "read_bounds",
     "read_constraints",
-    "read_standing",
+    "read_run_status",
     "summarize",
 ]

@@ -23,7 +23,9 @@ class Driver:
     """Runs one search, a batch at a time. Only it claims a minimum for the whole run."""
 
     def __init__(self, domain: Region | Lattice, options: Options, rng: np.random.Generator) -> None:
-        self._domain, self._options, self._rng = domain, options, rng
+        self._domain = domain
+        self._options = options
+        self._rng = rng
         self._archive = Archive(domain.polyhedron, options.ctol)
         self._batches: Search[Stop] | None = None
 
@@ -47,7 +49,8 @@ class Driver:
         return request, progress
 
     def _choose_strategy(self, is_warm: bool) -> Strategy:
-        domain, shared = self._domain, (self._archive, self._options, self._rng)
+        domain = self._domain
+        shared = (self._archive, self._options, self._rng)
         if isinstance(domain, Lattice):
             return MixedIntegerStrategy(domain, *shared)
         explores = is_worth_exploring(domain.problem, self._options, self._archive.budget, is_warm)
@@ -57,7 +60,9 @@ class Driver:
         if not (yield from strategy.start()):
             return Stop(Reason.ALL_FAILED)
         best = minimum = yield from strategy.minimize()
-        lead, failures, wins = 1.0, 0, 0
+        lead = 1.0
+        failures = 0
+        wins = 0
         while True:
             verdict = self._claim(best, wins)
             if minimum.is_final or verdict.reason is Reason.UNBOUNDED or self._archive.is_repeatable is False:
@@ -76,7 +81,9 @@ class Driver:
 
     def _claim(self, best: Minimum, wins: int) -> Stop:
         """The verdict on the best minimum, given all that has been seen since. `wins` are the latest restarts'."""
-        archive, verdict, floor = self._archive, best.stop, best.point.fun - best.margin
+        archive = self._archive
+        verdict = best.stop
+        floor = best.point.fun - best.margin
         is_exact = archive.is_repeatable is not False and not archive.progress.noise
         if verdict.reason is Reason.FLAT and archive.least < archive.greatest:
             verdict = Stop(Reason.STALLED)

@@ -1,8 +1,8 @@
 """What passes between the search and the run that evaluates its points.
 
 At each step a `Budget` and the `Values` of the last `Batch` go in, and the next batch or a `Stop` comes out, with the
-`Progress` so far. The search's course depends only on the problem, the options, the seed and what went in, so a run that
-records those can replay it. Every point here is in the user's variables.
+`Progress` so far. The search's course depends only on the problem, the options, the seed and what went in, so a run
+that records those can replay it. Every point here is in the user's variables.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from rtrdfo._types import Array, Indices, Mask, Matrix
 
 @dataclass(frozen=True)
 class Problem:
-    """A checked start and `lower <= x <= upper`, `row_lower <= rows @ x <= row_upper`. Limits may be infinite."""
+    """Holds a checked start, `lower <= x <= upper` and `row_lower <= rows @ x <= row_upper`. Limits may be infinite."""
 
     x0: Array
     lower: Array
@@ -29,7 +29,7 @@ class Problem:
     row_lower: Array
     row_upper: Array
     # None where no variable is of that kind.
-    steps: Array | None = None  # between the values of each variable, as in `Grid`; 0 for a real
+    steps: Array | None = None  # between the values of each variable, as in `Grid`; 0 for a continuous variable
     log: Mask | None = None  # searched by ratios
     unordered: Mask | None = None  # a choice, whose value is the position of its option
     has_start: bool = True  # False if x0 is only the middle of the bounds
@@ -48,7 +48,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Options:
-    """The checked options that shape the search."""
+    """Holds the checked options that shape the search."""
 
     model: Literal["linear", "quadratic"] = "quadratic"
     projection: str = "gaussian"
@@ -56,10 +56,10 @@ class Options:
     guided: bool = True
     noisy: bool = False
     restarts: bool = True
-    asynchronous: bool = False  # the driver may send a batch's values before it has all of them
+    asynchronous: bool = False  # the run may send a batch's values before it has all of them
     scale: Array | None = None  # the length of a first step in each variable; None infers it from x0 and the bounds
     xtol: float = 1e-8  # a descent ends when its radius falls to this share of the scale
-    ftol: float = 1e-12  # or when the gain in sight falls to this share of the value
+    ftol: float = 1e-12  # or when the reduction in sight falls to this share of the value
     ctol: float = 1e-6  # the violation of a nonlinear constraint that still counts as feasible
     # For a fit, whose value is the cost of the residuals that come with it.
     loss: Loss | None = None
@@ -70,7 +70,7 @@ class Options:
 
 
 class Batch(NamedTuple):
-    """Points that can be evaluated side by side, built one at a time so that n of them never fill the memory.
+    """Asks for points that can be evaluated side by side. They are built one at a time, so n of them fit in memory.
 
     An asynchronous search yields an empty one to wait for any value.
     """
@@ -82,7 +82,7 @@ class Batch(NamedTuple):
 
 
 class Values(NamedTuple):
-    """One row for each point of a batch. A failed evaluation is NaN or infinite."""
+    """Answers a batch, with a row for each point. A failed evaluation is NaN or infinite."""
 
     fun: Array  # (size,)
     inequalities: Array  # (size, any): nonlinear constraints, met when <= 0
@@ -95,12 +95,12 @@ class Values(NamedTuple):
     scales: Array | None = None  # the size against which a violation is judged, where no point is feasible
 
 
-class Purchase(NamedTuple):
-    """How a fit came by the Jacobian of one iteration."""
+class JacobianRecord(NamedTuple):
+    """Says how a fit came by the Jacobian of one iteration."""
 
     way: str  # one of WAYS
     probes: int  # evaluations that it cost
-    rank: int  # directions along which it was measured, or n where it is whole
+    rank: int  # directions along which it was measured, or n where it is complete
     entries: int  # of the sparse pattern, where there is one
     dense_rows: int  # residuals beside that pattern, which are known only along the probes
 
@@ -108,8 +108,8 @@ class Purchase(NamedTuple):
 WAYS = ("interpolation", "secant", "differences", "group testing", "pattern", "projection")
 
 
-class Slopes(NamedTuple):
-    """A fit's Jacobian in the user's variables, `matrix + left @ right`. Its rows are scaled for a robust loss."""
+class FitJacobian(NamedTuple):
+    """Holds a fit's Jacobian in the user's variables, `matrix + left @ right`, with rows scaled for a robust loss."""
 
     matrix: Matrix  # dense, CSR, or None. Its rows are known in full
     left: Array
@@ -122,7 +122,7 @@ class Slopes(NamedTuple):
 
 
 class Iteration(NamedTuple):
-    """One solve of the trust-region subproblem and its outcome."""
+    """Records one solve of the trust-region subproblem and its outcome."""
 
     nfev: int  # evaluations that the search had been sent by its end
     fun: float  # the value at the centre after it
@@ -137,7 +137,7 @@ class Iteration(NamedTuple):
 class Reason(Enum):
     """Says why a descent, or the whole search, has ended."""
 
-    CONVERGED = auto()  # the surrogate is accurate and shows no further gain
+    CONVERGED = auto()  # the surrogate is accurate and predicts no further reduction
     STALLED = auto()  # no more progress, and no evidence of a minimum either
     FLAT = auto()  # every value was the same
     UNBOUNDED = auto()
@@ -163,17 +163,21 @@ class Budget(NamedTuple):
 class Progress(NamedTuple):
     """Reports what the search has found out by the time of a batch."""
 
-    iterations: tuple[tuple[Iteration, Purchase | None], ...] = ()  # those that have ended since the last batch
+    iterations: tuple[tuple[Iteration, JacobianRecord | None], ...] = ()  # those that have ended since the last batch
     floor: float | None = None  # set while a minimum is claimed: a feasible value below it withdraws the claim
     # Whether a point, with this value, is too far from that minimum to refine it and too little better to replace it.
     is_twin: Callable[[Array, float], bool] | None = None
     strictness: Array | None = None  # weights on the violations of the inequalities and equalities, for `ctol`
     noise: float = 0.0  # standard deviation of the values near the centre, once they are known to be noisy
     estimate: tuple[Array, float] | None = None  # under noise: an evaluated point, and its estimated true value
-    jacobian: Callable[[], Slopes] | None = None  # gives that of a fit, near the best point
+    jacobian: Callable[[], FitJacobian] | None = None  # gives that of a fit, near the best point
     spare: Callable[[np.random.Generator], Array] | None = None  # draws a feasible point for an idle worker
 
 
 Offer: TypeAlias = tuple[Array, Values]  # a point that came late or from elsewhere, and its one row of values
 T = TypeVar("T")
 Search: TypeAlias = Generator[Batch, Values, T]
+
+# The names under which results of earlier releases were pickled.
+Purchase = JacobianRecord
+Slopes = FitJacobian

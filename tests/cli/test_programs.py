@@ -11,7 +11,7 @@ import pytest
 import rtrdfo
 from rtrdfo import _reaper
 from rtrdfo.external import supervisor
-from rtrdfo.run.execute import flight
+from rtrdfo.run.execute import pending
 
 fcntl = pytest.importorskip("fcntl", reason="needs the process groups of a POSIX system")
 
@@ -164,7 +164,7 @@ def test_a_program_that_prints_without_end_is_stopped(problem, solve, monkeypatc
 
 
 def test_a_program_that_hangs_past_maxtime_is_ended(problem, solve, monkeypatch):
-    monkeypatch.setattr(flight, "OVERTIME", 0)
+    monkeypatch.setattr(pending, "OVERTIME", 0)
     result = solve(problem("time.sleep(600)"), "--maxtime", 0)
     assert (result["exit"], result["status"], result["nfev"]) == (1, "maxtime", 0)
 

@@ -27,7 +27,7 @@ def against(simulate):
 
 
 def ways(result):
-    return {purchase.way for purchase in result.history.fit.jacobians}
+    return {jacobian_record.way for jacobian_record in result.history.fit.jacobians}
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -108,7 +108,7 @@ def test_a_wide_fit_is_solved_in_a_projection(name):
     result = least_squares(case.residuals, case.x0, seed=1, maxfev=500)
     assert result.success
     assert result.cost < 1e-15
-    assert max(purchase.rank for purchase in result.history.fit.jacobians) < 200
+    assert max(jacobian_record.rank for jacobian_record in result.history.fit.jacobians) < 200
     assert result.undetermined.all()
 
 

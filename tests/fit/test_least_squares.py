@@ -74,7 +74,7 @@ def test_large_residuals_get_their_curvature(monkeypatch):
 
     result = least_squares(far, [25, 5, -5, -1], seed=1)
     assert 2 * result.cost == pytest.approx(85822.2, abs=0.01)  # Moré, Garbow and Hillstrom's problem 16
-    monkeypatch.setattr("rtrdfo.search.local.models.gauss_newton.curvature.LARGE", -np.inf)
+    monkeypatch.setattr("rtrdfo.search.local.models.gauss_newton.curvature.LARGE_RESIDUAL_REDUCTION", -np.inf)
     assert least_squares(far, [25, 5, -5, -1], seed=1).nfev > 2 * result.nfev
 
 

@@ -109,7 +109,7 @@ def test_a_hung_thread_holds_up_nothing(monkeypatch):
             release.wait()
         return bowl(x)
 
-    monkeypatch.setattr("rtrdfo.run.execute.flight.OVERTIME", 0.0)
+    monkeypatch.setattr("rtrdfo.run.execute.pending.OVERTIME", 0.0)
     numbers, release = iter(range(10**6)), threading.Event()
     with ThreadPoolExecutor(4) as threads, pytest.warns(OptimizeWarning, match="gave up on 1 of the evaluations"):
         result = minimize(fun, np.zeros(12), workers=threads, asynchronous=True, maxfev=600, seed=0)

@@ -7,8 +7,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from rtrdfo import Real, Status, minimize
 from rtrdfo.search.local.models import choice
-from rtrdfo.search.local.models.kriging.model import OutputKriging
-from rtrdfo.search.local.models.quasi_newton.model import Secant
+from rtrdfo.search.local.models.kriging.model import KrigingModel
+from rtrdfo.search.local.models.quasi_newton.model import QuasiNewton
 from rtrdfo.search.local.state import State
 
 
@@ -46,7 +46,7 @@ def test_no_step_is_too_short_to_change_a_printed_digit():
 
 
 def test_a_box_stands_though_most_variables_barely_touch_the_objective(spy):
-    changes = spy(State, "change_units")
+    changes = spy(State, "change_scales")
     curve = NonlinearConstraint(lambda x: x[0] + x[1] - np.sum((x[2:] - 0.5) ** 2), 0, np.inf)
     start, box = np.append([2, 2], np.zeros(7)), [(-3, 3)] * 9
     result = minimize(
@@ -66,13 +66,15 @@ def test_a_scale_at_which_no_step_can_succeed_is_corrected(is_limited):
 
 def test_differences_take_over_when_interpolation_slows_and_hand_back(monkeypatch):
     turns = []
-    for fitter in (OutputKriging, Secant):
-        monkeypatch.setattr(fitter, "fit", lambda *args, fit=fitter.fit: turns.append(type(args[0])) or fit(*args))
+    for model in (KrigingModel, QuasiNewton):
+        monkeypatch.setattr(
+            model, "build", lambda *args, build=model.build: turns.append(type(args[0])) or build(*args)
+        )
     ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 4)
     result = minimize(optimize.rosen, -np.ones(10), bounds=[(-2, 2)] * 10, constraints=ball, restarts=False, seed=0)
     polished = optimize.minimize(optimize.rosen, result.x, method="SLSQP", constraints=ball, tol=1e-12)
     assert result.success and result.fun == pytest.approx(polished.fun, rel=1e-5)
-    assert turns[0] is OutputKriging and OutputKriging in turns[turns.index(Secant) :]
+    assert turns[0] is KrigingModel and KrigingModel in turns[turns.index(QuasiNewton) :]
 
 
 @pytest.mark.parametrize("hertz", [1.0, 1e-6, 1e6])

@@ -6,7 +6,7 @@ from scipy import optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import rtrdfo
-from rtrdfo.run.internal import read_standing
+from rtrdfo.run.internal import read_run_status
 
 
 def bowl(x):
@@ -52,7 +52,7 @@ def test_a_lucky_value_does_not_make_a_run_feasible(tmp_path):
     result = solve(simulator(0), n=2, limit=(None, -0.04), maxfev=400, checkpoint=tmp_path / "run.db")
     assert result.history.feasible.any()
     assert not result.success and "least infeasible" in result.message
-    assert not read_standing(tmp_path / "run.db").is_feasible
+    assert not read_run_status(tmp_path / "run.db").is_feasible
 
 
 def test_a_noisy_limit_that_is_not_reached_costs_an_exact_objective_no_digits():

@@ -6,9 +6,9 @@ from scipy.optimize import NonlinearConstraint
 
 import rtrdfo
 from rtrdfo.bench import families
-from rtrdfo.search.local.models.quasi_newton import multigrid as coarse
-from rtrdfo.search.local.models.subspace import model as sketch
-from rtrdfo.search.local.steps import restoration as landing
+from rtrdfo.search.local.models.quasi_newton import multigrid
+from rtrdfo.search.local.models.subspace import model as subspace
+from rtrdfo.search.local.steps import restoration
 
 
 def steering(n):
@@ -42,7 +42,7 @@ def test_variables_in_no_order_lose_no_evaluation_to_the_grids(monkeypatch):
         return rtrdfo.minimize(lambda x: np.sum(np.cosh(x - aim)), np.zeros(60), target=60 + 1e-6, seed=0).nfev
 
     with_grids = run()
-    monkeypatch.setattr(coarse, "FEWEST", np.inf)
+    monkeypatch.setattr(multigrid, "MIN_GRID_SIZE", np.inf)
     assert with_grids == run()
 
 
@@ -53,7 +53,7 @@ def test_a_sketch_that_is_soon_outgrown_is_undone(monkeypatch):
         return rtrdfo.minimize(case.fun, case.x0, maxfev=case.budget, seed=0)
 
     undone = run().fun
-    monkeypatch.setattr(sketch, "BRIEF", 0)
+    monkeypatch.setattr(subspace, "MAX_UNDONE_COST", 0)
     assert undone < run().fun / 3
 
 
@@ -65,5 +65,5 @@ def test_a_run_that_ends_outside_a_curved_equality_has_a_good_point_on_it(monkey
         return rtrdfo.minimize(lambda x: weights @ x**2, np.ones(30), constraints=sphere, maxfev=400, seed=0).fun - 30
 
     landed = gap()
-    monkeypatch.setattr(landing, "TRIES", 0)
+    monkeypatch.setattr(restoration, "MAX_TRIALS", 0)
     assert 0 < landed < gap() / 10

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from rtrdfo import Choice, Integer, Real, Status, minimize
-from rtrdfo.search.strategies.bayesian.gaussian_process import Kernel, Process
+from rtrdfo.search.strategies.bayesian.gaussian_process import GaussianProcess, Kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore:x0 lies outside")
 
@@ -156,11 +156,11 @@ def test_the_processes_derivatives_are_those_of_differences():
 
     def likelihood(logs):
         kernel.logs, before = logs, kernel.logs
-        process, kernel.logs = Process(features, values, owners, kernel), before
+        process, kernel.logs = GaussianProcess(features, values, owners, kernel), before
         warp = np.log1p(process._rises).sum() + 14 * np.log(process._knee).sum()
         return 2 * np.log(process._whitener.diagonal()).sum() - 7.5 * np.log(process._variance).sum() - warp
 
-    process, steps = Process(features, values, owners, kernel), 1e-5 * np.eye(kernel.logs.size)
+    process, steps = GaussianProcess(features, values, owners, kernel), 1e-5 * np.eye(kernel.logs.size)
     slopes = [(likelihood(kernel.logs + step) - likelihood(kernel.logs - step)) / 2e-5 for step in steps]
     assert process.likelihood_gradient() == pytest.approx(slopes, abs=1e-4)
     (gradient, hessian), step = process.quadratic(), 1e-4 * rng.standard_normal(4)

@@ -12,7 +12,7 @@ from rtrdfo._loss import NORMS
 from rtrdfo._types import Array, Mask
 from rtrdfo.run.engine.uncertainty import Spread, find_spread
 from rtrdfo.run.problem.fitting import Observed
-from rtrdfo.search.protocol import Purchase, Slopes
+from rtrdfo.search.protocol import FitJacobian, JacobianRecord
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,11 +30,11 @@ class Fit:
     loss: str
     residuals: Array
     best_residuals: Array
-    jacobians: tuple[Purchase, ...]
+    jacobians: tuple[JacobianRecord, ...]
     observed: Observed | None
     n: int
     cost: float
-    slopes: Slopes | None
+    slopes: FitJacobian | None
 
     def __repr__(self) -> str:
         return f"<Fit of {self.best_residuals.size} residuals>"

@@ -48,7 +48,7 @@ class Window:
         return points
 
 
-class Archive:
+class PointStore:
     """Points as bytes, in `data` by their rows. Numbers are little-endian.
 
     A whole point is "w" and its doubles. A difference is "d", the row of a whole point as 8 bytes, the doubles that

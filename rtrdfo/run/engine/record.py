@@ -14,7 +14,7 @@ import numpy as np
 from rtrdfo._types import Array, Indices
 from rtrdfo.run.engine.fit import Fit
 from rtrdfo.run.engine.history import History
-from rtrdfo.run.engine.points import LARGE, POINT_MEMORY, Archive, Window
+from rtrdfo.run.engine.points import LARGE, POINT_MEMORY, PointStore, Window
 from rtrdfo.run.problem.fitting import Observed
 from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.outputs import Layout
@@ -23,7 +23,7 @@ from rtrdfo.run.problem.settings import Settings
 from rtrdfo.run.problem.space import Space
 from rtrdfo.run.problem.values import NO_VALUES, as_table
 from rtrdfo.run.status import Status
-from rtrdfo.search.protocol import Iteration, Purchase, Slopes, Stop
+from rtrdfo.search.protocol import FitJacobian, Iteration, JacobianRecord, Stop
 
 TOLD, WARM = -1, -2  # in place of an index: a point told without having been asked for, and one of a warm start
 
@@ -126,12 +126,12 @@ class Record:
         self.weights: Array | None = None  # on the violations of the limited values, for comparing them with `ctol`
         self.sizes: Array | None = None  # of the limited values. They are not stored, since a replay finds them again
         self.unweighed = 0  # leading rows from format 1, which stay feasible if they were so by `ctol` alone
-        self.window, self.archive = Window(self.n), Archive(self.n)
+        self.window, self.points = Window(self.n), PointStore(self.n)
         self.revised: list[int] = []  # rows whose points became known after they were recorded
         self.plans: list[Plan] = []
         self.iterations: list[tuple[int, Iteration]] = []  # each with the batch that followed it
-        self.purchases: dict[int, Purchase] = {}  # of a fit, by the number of the iteration
-        self.slopes: Slopes | None = None  # of a fit, near the best point, as of its last result or its end
+        self.jacobian_records: dict[int, JacobianRecord] = {}  # of a fit, by the number of the iteration
+        self.jacobian: FitJacobian | None = None  # of a fit, near the best point, as of its last result or its end
         self.best: Best | None = None
         self.verdict: Verdict | None = None
         self.halt: Status | None = None  # the run's, when it was last saved
@@ -179,7 +179,7 @@ class Record:
         judged, ranges, window = copy(self), self.ranges(), self.window
         judged.weights, judged.sizes, judged.best = weights, sizes, None
         for row in range(len(self)):
-            x = self.best.x if self.best and row == self.best.row else self.archive.get(row)
+            x = self.best.x if self.best and row == self.best.row else self.points.get(row)
             x = window.points[row] if x is None and row < window.kept else x
             if x is not None and not math.isnan(x[0]):
                 judged.consider(row, x, ranges)
@@ -187,21 +187,21 @@ class Record:
 
     def restore(self, row: int, x: Array) -> None:
         """Give an earlier row its point, if it lacks it."""
-        if self.archive.get(row) is None:
+        if self.points.get(row) is None:
             self.window.keep(row, x)
-            self.archive.put(row, x)
+            self.points.put(row, x)
             self.revised.append(row)
 
     def fill_window(self) -> None:
-        """From the archive, after loading."""
+        """From the stored points, after loading."""
         self.window.expected = len(self)
         for row in range(min(len(self), self.window.room)):
-            if (x := self.archive.get(row)) is not None:
+            if (x := self.points.get(row)) is not None:
                 self.window.keep(row, x)
 
     def lacking(self) -> list[int]:
         """The rows of a stored run whose points should be known, and are not."""
-        return [row for row in range(len(self)) if row not in self.archive.data] if self.n <= LARGE else []
+        return [row for row in range(len(self)) if row not in self.points.data] if self.n <= LARGE else []
 
     def order(self) -> Indices:
         """The rows in the order in which their points were proposed."""
@@ -219,9 +219,13 @@ class Record:
             return None
         (least,) = ranges.residuals([self.reading(best.row) if best else NO_READING])
         rows = order[: memory // max(8 * least.size, 1)].tolist()
-        purchases = tuple(each for number, each in sorted(self.purchases.items()) if number < len(self.iterations))
+        jacobian_records = tuple(
+            each for number, each in sorted(self.jacobian_records.items()) if number < len(self.iterations)
+        )
         residuals, cost = ranges.residuals(list(map(self.reading, rows))), self[best.row].fun if best else math.nan
-        return Fit(subject.goal.loss.name, residuals, least, purchases, subject.observed, self.n, cost, self.slopes)
+        return Fit(
+            subject.goal.loss.name, residuals, least, jacobian_records, subject.observed, self.n, cost, self.jacobian
+        )
 
     def history(self, x: Array | None = None, memory: int = POINT_MEMORY) -> History:
         """With the points of the window, unless others are given. `memory` is for the residuals of a fit."""

@@ -76,13 +76,13 @@ def _replay(run: Run, plan: Plan, last_batch: int) -> Stepper | None:
             entry = record[row]
             is_data = run.settings.options.asynchronous and not stepper.awaits(entry.place)
             if entry.place < 0 or entry.batch < batch or is_data:
-                if (told := record.archive.get(row)) is not None:
+                if (told := record.points.get(row)) is not None:
                     stepper.offer(told, entry.maxcv, record.reading(row))
                 continue
             if not stepper.has(entry.place) or fingerprint(x := stepper.point(entry.place)) != entry.fingerprint:
                 return None
             stepper.fill(entry.place, record.reading(row))
-            if record.n <= LARGE and row not in record.archive.data:
+            if record.n <= LARGE and row not in record.points.data:
                 record.restore(row, x)
     return stepper
 

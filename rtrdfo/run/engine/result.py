@@ -54,7 +54,7 @@ def summarize(run: Run) -> OptimizeResult:
     answer, goal = run.answer(), run.settings.goal
     options, is_spent = run.settings.options, run.nfev >= run.settings.maxfev
     status = judge(run.record, run.halt, run.batch, is_spent, answer.is_feasible, options.noisy, options.asynchronous)
-    run.note_slopes()
+    run.note_jacobian()
     result = OptimizeResult(
         x=answer.x.copy(),
         fun=goal.sign * answer.fun,

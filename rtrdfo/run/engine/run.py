@@ -17,7 +17,7 @@ from rtrdfo.run.engine.answer import Answer, find_answer, reaches_target
 from rtrdfo.run.engine.points import LARGE, POINT_MEMORY
 from rtrdfo.run.engine.record import ENTRY, WARM, Best, Plan, Record, Subject, Ticket, Verdict, fingerprint
 from rtrdfo.run.engine.stepper import Stepper
-from rtrdfo.run.engine.watch import Callback, Progress
+from rtrdfo.run.engine.watch import Callback, ProgressDisplay
 from rtrdfo.run.problem.ranges import Reading
 from rtrdfo.run.problem.reader import Reader
 from rtrdfo.run.problem.settings import Settings
@@ -50,8 +50,8 @@ class Run:
         self.journal: Writer | None = None
         self.checkpoint: Path | None = None  # the journal's path, which outlasts its closing
         self.callback = callback
-        self.progress = Progress(settings.maxfev, settings.goal.sign) if progress else None
-        self.is_stored = True  # it may be saved or replayed, so each point gets a fingerprint and is archived
+        self.progress = ProgressDisplay(settings.maxfev, settings.goal.sign) if progress else None
+        self.is_stored = True  # it may be saved or replayed, so each point gets a fingerprint and is stored
         self.fixed_width, self.width = width, width or 1
         self.nfev = 0
         self.batch = 0  # the number of the current batch
@@ -64,7 +64,7 @@ class Run:
         self._spares_residuals = settings.goal.is_bare_fit and not settings.nonlinear
         self._is_asynchronous = settings.options.asynchronous
         self._unseen: set[float] = set()  # the points that were out when the batch was made, some of them spare ones
-        self._slopes: object = None  # likewise for its slopes
+        self._jacobian: object = None  # likewise for its jacobian
         self._origin = monotonic()  # of the run's time, which goes on from a journal's
         self.deadline = self._origin + settings.maxtime
         self._target = -math.inf if settings.options.noisy else settings.target  # a noisy value proves nothing
@@ -180,9 +180,9 @@ class Run:
             x = self.point(ticket) if x is None else x
             record.window.keep(row, x)
         if not is_awaited or (self.is_stored and record.n <= LARGE):
-            record.archive.put(row, x)
+            record.points.put(row, x)
         elif self.is_stored:
-            record.archive.data.pop(row, None)  # left by a call that Ctrl-C cut short
+            record.points.data.pop(row, None)  # left by a call that Ctrl-C cut short
         return x
 
     def _check_ends(self, new_best: Best | None, now: float) -> None:
@@ -223,7 +223,7 @@ class Run:
         record, settings = self.record, self.settings
         stepper = Stepper(self.region, settings.options, self.reader, settings.seed, plan)
         for row in plan.offered:
-            if (x := record.archive.get(row)) is not None:
+            if (x := record.points.get(row)) is not None:
                 stepper.offer(x, record[row].maxcv, record.reading(row))
         return stepper
 
@@ -241,7 +241,7 @@ class Run:
             noise, estimate = noise or earlier.noise, earlier.estimate
         maxfev = self.settings.maxfev
         if self.stepper.stop:
-            self.note_slopes()
+            self.note_jacobian()
         self.record.verdict = Verdict(
             self.batch,
             self.stepper.stop,
@@ -253,11 +253,11 @@ class Run:
             progress.floor,
         )
 
-    def note_slopes(self) -> None:
+    def note_jacobian(self) -> None:
         """Not at every batch, since a Jacobian may be far larger than all else that is saved."""
-        if self.started and (slopes := self.stepper.progress.jacobian) is not None and slopes is not self._slopes:
+        if self.started and (jacobian := self.stepper.progress.jacobian) is not None and jacobian is not self._jacobian:
             with np.errstate(all="ignore"):
-                self.record.slopes, self._slopes = slopes(), slopes
+                self.record.jacobian, self._jacobian = jacobian(), jacobian
 
     def answer(self) -> Answer:
         """The point to report."""
@@ -290,7 +290,7 @@ class Run:
             self.progress.close()
         if journal:
             try:
-                self.note_slopes()
+                self.note_jacobian()
                 self.record.halt = self.halt
                 journal.save(self.record, self.out)
             finally:
@@ -308,9 +308,9 @@ class Run:
         stepper.step(maxfev, self.width)
         if fresh or maxfev != record.plans[-1].maxfev or self.width != record.plans[-1].width:
             record.plans.append(Plan(batch, maxfev, self.width, fresh, offered))
-        for iteration, purchase in stepper.progress.iterations:
-            if purchase:
-                record.purchases[len(record.iterations)] = purchase
+        for iteration, jacobian_record in stepper.progress.iterations:
+            if jacobian_record:
+                record.jacobian_records[len(record.iterations)] = jacobian_record
             unsent = self.nfev - stepper.sent
             record.iterations.append((batch, iteration._replace(nfev=iteration.nfev + unsent) if unsent else iteration))
         self.batch, self.waiting = batch, deque(range(stepper.size))
@@ -322,7 +322,7 @@ class Run:
     def _rows_to_offer(self) -> tuple[int, ...]:
         """All that came from elsewhere; and of an earlier search's points, the start and as many of the best as fit."""
         record = self.record
-        rows = np.array(sorted(row for row in record.archive.data if row < len(record)), np.intp)
+        rows = np.array(sorted(row for row in record.points.data if row < len(record)), np.intp)
         is_vital = (record.column("place") < 0) | (record.column("fingerprint") == fingerprint(self.region.start))
         violations = np.maximum(record.column("maxcv"), record.ctol)
         ranked = rows[np.lexsort((record.column("fun")[rows], violations[rows]))]

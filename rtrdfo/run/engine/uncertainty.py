@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from rtrdfo._matrices import dense, rescale, row_lengths
 from rtrdfo._types import Array, Indices, Mask, Matrix
-from rtrdfo.search.protocol import Slopes
+from rtrdfo.search.protocol import FitJacobian
 
 CLEAR = 3.0  # errors of the Jacobian by which a singular value must stand out, for the data to fix its direction
 LOOSE = 1e-6  # the squared share of a parameter in the directions that they do not fix, above which it is undetermined
@@ -40,17 +40,17 @@ class Spread:
         return covariance
 
 
-def find_spread(slopes: Slopes) -> Spread:
+def find_spread(jacobian: FitJacobian) -> Spread:
     """Rows that are known only along some directions are left out, which can only make an error larger."""
-    n, free = slopes.sides.size, np.flatnonzero(slopes.sides == 0)
-    variances, undetermined, matrix = np.full(n, np.inf), slopes.sides == 0, slopes.matrix
+    n, free = jacobian.sides.size, np.flatnonzero(jacobian.sides == 0)
+    variances, undetermined, matrix = np.full(n, np.inf), jacobian.sides == 0, jacobian.matrix
     if matrix is None or not free.size:
-        return Spread(variances, undetermined, len(slopes.right), free, None)
-    matrix, normals = matrix[:, free], slopes.normals[:, free]
+        return Spread(variances, undetermined, len(jacobian.right), free, None)
+    matrix, normals = matrix[:, free], jacobian.normals[:, free]
     is_large = sparse.issparse(matrix) and matrix.shape[0] * free.size > DENSE
     with np.errstate(all="ignore"):
         inverse = (
-            _Normal(matrix, normals) if is_large else _Factored(dense(matrix), dense(normals), slopes.errors[free])
+            _Normal(matrix, normals) if is_large else _Factored(dense(matrix), dense(normals), jacobian.errors[free])
         )
     undetermined[free] = inverse.looseness > LOOSE
     variances[free] = np.where(undetermined[free], np.inf, inverse.variances)

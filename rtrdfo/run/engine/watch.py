@@ -39,7 +39,7 @@ class Callback:
         return False
 
 
-class Progress:
+class ProgressDisplay:
     """A bar on a terminal's standard error, and elsewhere a line now and then. It starts no thread."""
 
     def __init__(self, maxfev: int, sign: float) -> None:

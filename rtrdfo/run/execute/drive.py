@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from rtrdfo.run.engine.result import summarize
 from rtrdfo.run.engine.run import Run
 from rtrdfo.run.execute.evaluator import Evaluator, unstack
-from rtrdfo.run.execute.flight import Flight
+from rtrdfo.run.execute.pending import PendingEvaluations
 from rtrdfo.run.execute.pool import Pool
 from rtrdfo.run.execute.workers import open_pool
 from rtrdfo.run.status import Status
@@ -100,17 +100,17 @@ def _evaluate_arrays(run: Run, evaluate: Evaluator, most: int) -> None:
 
 
 def _evaluate_on(pool: Pool, run: Run) -> None:
-    """After an exception, the evaluations in flight are still awaited and recorded, since they have been paid for."""
-    flight = Flight(pool, run)
+    """After an exception, the evaluations under way are still awaited and recorded, since they have been paid for."""
+    pending = PendingEvaluations(pool, run)
     run.advance()
-    while flight or (not flight.errors and (not run.done or _round_is_unfinished(run))):
-        for ticket in run.take(_vacancies(run, flight.room)):
-            flight.start(ticket)
-        flight.advance()
+    while pending or (not pending.errors and (not run.done or _round_is_unfinished(run))):
+        for ticket in run.take(_vacancies(run, pending.room)):
+            pending.start(ticket)
+        pending.advance()
         run.save()
         run.advance()
-    if flight.errors:
-        raise flight.errors[min(flight.errors)]
+    if pending.errors:
+        raise pending.errors[min(pending.errors)]
 
 
 def _vacancies(run: Run, free: int) -> int:

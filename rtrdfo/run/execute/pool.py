@@ -10,7 +10,7 @@ from typing import Any
 
 from rtrdfo._types import Array
 from rtrdfo.run.execute.evaluator import Evaluation, Evaluator
-from rtrdfo.run.execute.parcel import Parcel
+from rtrdfo.run.execute.pickled import PickledEvaluator
 
 
 class Pool:
@@ -45,7 +45,7 @@ class Pool:
 
     def _start(self, x: Array) -> Future[Evaluation]:
         if self._dumps:
-            return self._executor.submit(Parcel.evaluate, Parcel(self._evaluate, self._dumps), x)
+            return self._executor.submit(PickledEvaluator.evaluate, PickledEvaluator(self._evaluate, self._dumps), x)
         return self._executor.submit(self._evaluate, x)
 
 
@@ -60,7 +60,7 @@ class DaskPool(Pool):
 
         self.deaths = (KilledWorker,)
         super().__init__(executor, size, evaluate)
-        self._client, self._parcel = executor._client, Parcel(evaluate, dumps)
+        self._client, self._pickled = executor._client, PickledEvaluator(evaluate, dumps)
         self._shipped: Any = None
         self._had_workers = self._had_deaths = False
 
@@ -94,13 +94,13 @@ class DaskPool(Pool):
     def _start(self, x: Array) -> Future[Evaluation]:
         # As a task's result, the function and its data travel once, and survive the loss of any worker.
         if self._shipped is None or self._shipped.status == "error":  # that task too can be blamed
-            self._shipped = self._client.submit(_identity, self._parcel, **self._executor._kwargs | {"pure": False})
+            self._shipped = self._client.submit(_identity, self._pickled, **self._executor._kwargs | {"pure": False})
         # Dask would give equal points one shared value unless told that the function is not pure.
-        return self._executor.submit(Parcel.evaluate, self._shipped, x, pure=False)
+        return self._executor.submit(PickledEvaluator.evaluate, self._shipped, x, pure=False)
 
 
-def _identity(parcel: Parcel) -> Parcel:
-    return parcel
+def _identity(pickled: PickledEvaluator) -> PickledEvaluator:
+    return pickled
 
 
 def _pickler_of(executor: Any) -> Callable[[Any], Any] | None:

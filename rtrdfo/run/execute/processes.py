@@ -19,7 +19,7 @@ from rtrdfo._reaper import Reaper, end_sessions
 from rtrdfo._types import Array
 from rtrdfo._warn import warn
 from rtrdfo.run.execute.evaluator import FAILED, Evaluation, Evaluator
-from rtrdfo.run.execute.parcel import Parcel
+from rtrdfo.run.execute.pickled import PickledEvaluator
 from rtrdfo.run.execute.pool import Pool
 
 ORPHAN_CHECK = 1.0  # seconds between a worker's checks that its parent still lives
@@ -45,7 +45,7 @@ class ProcessPool(Pool):
 
         self.deaths = (TerminatedWorkerError,)
         super().__init__(None, loky.cpu_count() if size == -1 else size, evaluate)
-        self._parcel = Parcel(evaluate, cloudpickle.dumps)
+        self._pickled = PickledEvaluator(evaluate, cloudpickle.dumps)
         self._idle: list[Any] = []
         self._busy: dict[Future[Evaluation], _Worker] = {}
         # Left alone, each process would start a BLAS thread for every core.
@@ -78,7 +78,7 @@ class ProcessPool(Pool):
                 executor.shutdown()
         else:
             executor = loky.ProcessPoolExecutor(1, initializer=_start_worker, initargs=(os.getpid(),), env=self._env)
-            future = executor.submit(_evaluate_in_worker, x, clock, self._parcel)
+            future = executor.submit(_evaluate_in_worker, x, clock, self._pickled)
         self._busy[future] = worker = _Worker(executor, list(executor._processes), clock)
         for pid in worker.pids:
             self._reaper.watch(pid)
@@ -119,15 +119,15 @@ class ProcessPool(Pool):
                 self._clocks.cleanup()
 
 
-_parcel: Parcel | None = None  # set only in a worker process, which serves one run
+_pickled: PickledEvaluator | None = None  # set only in a worker process, which serves one run
 
 
-def _evaluate_in_worker(x: Array, clock: Path | None, parcel: Parcel | None = None) -> Evaluation | None:
-    """None from a process that was never given the parcel."""
-    global _parcel
-    _parcel = parcel or _parcel
+def _evaluate_in_worker(x: Array, clock: Path | None, pickled: PickledEvaluator | None = None) -> Evaluation | None:
+    """None from a process that was never given the pickled."""
+    global _pickled
+    _pickled = pickled or _pickled
     try:
-        return _parcel.evaluate(x, clock.touch if clock else None) if _parcel else None
+        return _pickled.evaluate(x, clock.touch if clock else None) if _pickled else None
     except Exception as error:
         if _survives_pickling(error):
             raise

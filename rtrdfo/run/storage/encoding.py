@@ -3,11 +3,11 @@
 Numbers are little-endian doubles, unless said otherwise.
 
     notes         0, the header, and 1, the progress, as JSON; 2, the best point; 3, the point of a noisy run's
-                  estimate; 4, the bounds; 5, the form of the vectors, as JSON; 6, in a fit, its last `Slopes`
+                  estimate; 4, the bounds; 5, the form of the vectors, as JSON; 6, in a fit, its last `FitJacobian`
     evaluations   in the order of arrival: an `Entry`; the counts of constraint values and of outputs, as 4 bytes each;
-                  those values; and the point, as in `Archive`, if it is known
+                  those values; and the point, as in `PointStore`, if it is known
     plans         batch, maxfev, width, fresh, and the rows that a fresh search was offered
-    iterations    batch, nfev, fun, maxcv, radius, dim, fullness, bound, ratio; and in a fit its `Purchase`
+    iterations    batch, nfev, fun, maxcv, radius, dim, fullness, bound, ratio; and in a fit its `JacobianRecord`
     pending       the batch, the place and the point of each that is out
 
 Values are those that are minimized. JSON objects may gain keys without a new version.
@@ -34,13 +34,13 @@ from rtrdfo.run.problem.ranges import Form
 from rtrdfo.run.problem.space import Space
 from rtrdfo.run.problem.values import NO_VALUES
 from rtrdfo.run.status import Status
-from rtrdfo.search.protocol import WAYS, Iteration, Purchase, Reason, Slopes, Stop
+from rtrdfo.search.protocol import WAYS, FitJacobian, Iteration, JacobianRecord, Reason, Stop
 
 Tables: TypeAlias = dict[str, list[bytes]]
 Pending: TypeAlias = dict[Ticket, Array | None]
 
 FORMAT = 2
-HEADER, PROGRESS, BEST_POINT, ESTIMATE, BOUNDS, FORM, SLOPES = range(7)  # the rows of `notes`
+HEADER, PROGRESS, BEST_POINT, ESTIMATE, BOUNDS, FORM, JACOBIAN = range(7)  # the rows of `notes`
 ITERATION_FIELDS = ("nfev", "fun", "maxcv", "radius", "dim", "fullness", "bound", "ratio")
 SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 COUNTS = Struct("<2I")
@@ -56,7 +56,7 @@ def encode(record: Record, header: Mapping[str, Any], out: Pending) -> Tables:
             pack(record.verdict.estimate[0]) if record.verdict and record.verdict.estimate else b"",
             pack(*record.subject.bounds or ()),
             encode_form(record.form),
-            *([encode_slopes(record.slopes)] if record.slopes else []),
+            *([encode_jacobian(record.jacobian)] if record.jacobian else []),
         ],
         "evaluations": [encode_evaluation(record, row) for row in range(len(record))],
         "plans": list(map(encode_plan, record.plans)),
@@ -78,7 +78,7 @@ def decode(tables: Tables) -> tuple[Record, dict[str, Any], Pending]:
     record.plans = list(map(decode_plan, tables["plans"]))
     for data in tables["iterations"]:
         decode_iteration(record, data)
-    record.slopes = decode_slopes(notes[SLOPES]) if len(notes) > SLOPES else None
+    record.jacobian = decode_jacobian(notes[JACOBIAN]) if len(notes) > JACOBIAN else None
     record.weights = None if shape.get("weights") is None else np.array(shape["weights"], float)
     record.unweighed = shape.get("unweighed", 0)
     if shape["best"] is not None:
@@ -153,7 +153,7 @@ def encode_evaluation(record: Record, row: int) -> bytes:
     constraints, outputs = record.vectors.get(row, (NO_VALUES, NO_VALUES))
     entry, counts = record.entries[ENTRY.size * row : ENTRY.size * (row + 1)], (constraints.size, outputs.size)
     values = pack(constraints, outputs) if any(counts) else b""
-    return b"".join([entry, COUNTS.pack(*counts), values, record.archive.data.get(row, b"")])
+    return b"".join([entry, COUNTS.pack(*counts), values, record.points.data.get(row, b"")])
 
 
 def decode_evaluation(record: Record, data: bytes) -> None:
@@ -164,7 +164,7 @@ def decode_evaluation(record: Record, data: bytes) -> None:
         values = np.frombuffer(data, "<f8", constraints + outputs, start).astype(float)
         record.vectors[row] = values[:constraints], values[constraints:]
     if point := data[start + 8 * (constraints + outputs) :]:
-        record.archive.data[row] = point
+        record.points.data[row] = point
     record.entries += data[: ENTRY.size]
 
 
@@ -178,23 +178,23 @@ def decode_plan(data: bytes) -> Plan:
 
 
 def encode_iteration(record: Record, number: int) -> bytes:
-    (batch, iteration), purchase = record.iterations[number], record.purchases.get(number)
-    bought = [WAYS.index(purchase.way), *purchase[1:]] if purchase else []
-    return pack([batch], [getattr(iteration, field) for field in ITERATION_FIELDS], bought)
+    (batch, iteration), jacobian_record = record.iterations[number], record.jacobian_records.get(number)
+    fields = [WAYS.index(jacobian_record.way), *jacobian_record[1:]] if jacobian_record else []
+    return pack([batch], [getattr(iteration, field) for field in ITERATION_FIELDS], fields)
 
 
 def decode_iteration(record: Record, data: bytes) -> None:
     """Append it to the record."""
-    batch, nfev, fun, maxcv, radius, dim, fullness, bound, ratio, *bought = unpack(data).tolist()
-    if bought:
-        record.purchases[len(record.iterations)] = Purchase(WAYS[int(bought[0])], *map(int, bought[1:]))
+    batch, nfev, fun, maxcv, radius, dim, fullness, bound, ratio, *fields = unpack(data).tolist()
+    if fields:
+        record.jacobian_records[len(record.iterations)] = JacobianRecord(WAYS[int(fields[0])], *map(int, fields[1:]))
     record.iterations.append((int(batch), Iteration(int(nfev), fun, maxcv, radius, int(dim), fullness, bound, ratio)))
 
 
-def encode_slopes(slopes: Slopes) -> bytes:
+def encode_jacobian(jacobian: FitJacobian) -> bytes:
     """As NumPy's `savez` writes arrays. A sparse matrix is its data, indices, row starts and shape."""
     arrays: dict[str, Any] = {}
-    for name, value in slopes._asdict().items():
+    for name, value in jacobian._asdict().items():
         if sparse.issparse(value):
             arrays |= {f"{name} {part}": getattr(value, part) for part in SPARSE_PARTS}
         elif value is not None:
@@ -203,15 +203,15 @@ def encode_slopes(slopes: Slopes) -> bytes:
     return file.getvalue()
 
 
-def decode_slopes(data: bytes) -> Slopes:
+def decode_jacobian(data: bytes) -> FitJacobian:
     with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-        fields: dict[str, Any] = {name: arrays.get(name) for name in Slopes._fields}
+        fields: dict[str, Any] = {name: arrays.get(name) for name in FitJacobian._fields}
         for name in fields:
             if f"{name} data" in arrays:
                 *parts, shape = (arrays[f"{name} {part}"] for part in SPARSE_PARTS)
                 fields[name] = sparse.csr_array(tuple(parts), shape=tuple(shape))
                 fields[name].check_format()
-    return Slopes(**fields)
+    return FitJacobian(**fields)
 
 
 def pack(*parts: ArrayLike) -> bytes:

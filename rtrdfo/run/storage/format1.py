@@ -44,9 +44,9 @@ def decode(subject: Subject, outline: Mapping[str, Any], tables: Tables, best_po
     for data in tables["evaluations"]:
         decode_evaluation(record, data)
     for numbers in map(unpack, tables["points"]):
-        record.archive.put(int(numbers[0]), numbers[1:].reshape(record.n))
+        record.points.put(int(numbers[0]), numbers[1:].reshape(record.n))
     for batch, maxfev, width, fresh in map(unpack, tables["plans"]):
-        offered = tuple(row for row in record.archive.data if record[row].batch < batch) if fresh else ()
+        offered = tuple(row for row in record.points.data if record[row].batch < batch) if fresh else ()
         record.plans.append(Plan(int(batch), int(maxfev), int(width), bool(fresh), offered))
     for data in tables["iterations"]:
         decode_iteration(record, data)

@@ -32,8 +32,8 @@ from rtrdfo.run.storage.encoding import (
     ESTIMATE,
     FORM,
     HEADER,
+    JACOBIAN,
     PROGRESS,
-    SLOPES,
     Pending,
     Tables,
     pack,
@@ -63,7 +63,7 @@ def whole_history(record: Record) -> History:
     if record.n > LARGE or len(record) <= record.window.room:
         return record.history(memory=READ_MEMORY)
     unknown, shape = np.full(record.n, np.nan), (len(record), record.n)
-    rows = (unknown if (x := record.archive.get(row)) is None else x for row in record.order().tolist())
+    rows = (unknown if (x := record.points.get(row)) is None else x for row in record.order().tolist())
     if 8 * len(record) * record.n <= READ_MEMORY:
         points: Array = np.fromiter(rows, np.dtype((float, record.n)), len(record))
         points.flags.writeable = False
@@ -205,7 +205,7 @@ class Journal:
             BEST_POINT: record.best,
             ESTIMATE: estimate,
             FORM: record.form,
-            SLOPES: record.slopes,
+            JACOBIAN: record.jacobian,
         }
 
     def _changed_notes(self, record: Record, is_whole: bool) -> dict[int, bytes]:
@@ -217,8 +217,8 @@ class Journal:
             ESTIMATE: lambda: b"" if sources[ESTIMATE] is None else pack(sources[ESTIMATE]),
             FORM: lambda: encoding.encode_form(record.form),
         }
-        if slopes := record.slopes:
-            writers[SLOPES] = partial(encoding.encode_slopes, slopes)
+        if jacobian := record.jacobian:
+            writers[JACOBIAN] = partial(encoding.encode_jacobian, jacobian)
         notes = {note: write() for note, write in writers.items() if is_whole or sources[note] is not self._notes[note]}
         return notes | ({BOUNDS: pack(*record.subject.bounds or ())} if is_whole else {})
 
@@ -226,7 +226,7 @@ class Journal:
         """Returns the last point that has a spare."""
         rows, points = (
             [*(row for row in record.revised if row < first), *range(first, len(record))],
-            record.archive.data,
+            record.points.data,
         )
         self._store.put("evaluations", ((row, encoding.encode_evaluation(record, row)) for row in rows))
         bases = {base for row in rows if (base := base_of(points.get(row, b""))) is not None}

@@ -87,10 +87,10 @@ def _remains_2(found: dict[str, list[tuple[int, bytes]]]) -> Remains:
     if evaluations[-1][0] == len(record) - 1:  # only the last rows are lost, so that the run can go on exactly
         record.plans = [encoding.decode_plan(data) for _, data in sorted(dict(found["plans"]).items())]
     # Differences name their bases by the old numbers.
-    archive = record.archive
-    archive.data = spares | {evaluations[row][0]: data for row, data in archive.data.items()}
-    points = [x for number, _ in evaluations if (x := archive.get(number)) is not None]
-    archive.data = {}
+    stored = record.points
+    stored.data = spares | {evaluations[row][0]: data for row, data in stored.data.items()}
+    points = [x for number, _ in evaluations if (x := stored.get(number)) is not None]
+    stored.data = {}
     return Remains(record, header, [*points, unpack(notes.get(BEST_POINT, b""))])
 
 

@@ -28,7 +28,7 @@ from rtrdfo.search.protocol import Options, Problem
 
 def freeze(run: Run) -> dict[str, Any]:
     settings = run.settings
-    run.note_slopes()
+    run.note_jacobian()
     plain = {
         "problem": vars(settings.problem),
         "options": vars(settings.options) | {"loss": None},

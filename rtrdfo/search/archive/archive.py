@@ -14,7 +14,7 @@ from rtrdfo.search.archive.ranking import Ranking
 from rtrdfo.search.archive.samples import Evaluation, Samples
 from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Outputs
 from rtrdfo.search.problem.polyhedron import Polyhedron
-from rtrdfo.search.protocol import Batch, Budget, Iteration, Progress, Purchase, Search, Values
+from rtrdfo.search.protocol import Batch, Budget, Iteration, JacobianRecord, Progress, Search, Values
 
 # Users mark a failure with a huge number as often as with NaN.
 MAX_VALUE = 1e100
@@ -45,7 +45,8 @@ class Archive:
 
     def __init__(self, polyhedron: Polyhedron, ctol: float) -> None:
         n = polyhedron.start.size
-        self.budget, self.progress = Budget(0), Progress()
+        self.budget = Budget(0)
+        self.progress = Progress()
         self.nfev = 0  # points that were handed out
         self.reserve = 0  # evaluations that a strategy keeps for itself
         self.arrived = 0  # values that have come, also from elsewhere
@@ -58,9 +59,12 @@ class Archive:
         self.best_offer: Evaluation | None = None  # the best from elsewhere, until a descent takes it
         self.has_varied = False  # whether the values since that start have differed
         self.is_repeatable: bool | None = None  # whether a point gives the same values again; None before a test
-        self.least, self.greatest = math.inf, -math.inf
-        self._gate, self._n = polyhedron.enforce, n
-        self._key, self._cache = Fingerprint(n, np.random.default_rng(0)), Cache()
+        self.least = math.inf
+        self.greatest = -math.inf
+        self._gate = polyhedron.enforce
+        self._n = n
+        self._key = Fingerprint(n, np.random.default_rng(0))
+        self._cache = Cache()
         self._pending: dict[Hashable, tuple[Array, int, Purpose]] = {}  # late points, with the count at their start
 
     @property
@@ -81,8 +85,8 @@ class Archive:
         """Changes these fields of the progress."""
         self.progress = self.progress._replace(**facts)
 
-    def log(self, iteration: Iteration, purchase: Purchase | None = None) -> None:
-        self.publish(iterations=(*self.progress.iterations, (iteration, purchase)))
+    def log(self, iteration: Iteration, jacobian_record: JacobianRecord | None = None) -> None:
+        self.publish(iterations=(*self.progress.iterations, (iteration, jacobian_record)))
 
     def evaluate(self, batch: Batch, purpose: Purpose, again: bool = False) -> Search[Reply]:
         """Unless `again`, a point that is known gets its earlier values, and one that is out counts as late."""
@@ -137,7 +141,8 @@ class Archive:
 
     def offer(self, x: Array, sent: Values) -> None:
         """Takes a value that came late or from elsewhere."""
-        reply, key = self._read(sent), self._key(x)
+        reply = self._read(sent)
+        key = self._key(x)
         self._store(x[None], [key], reply, self._pending[key][-1] if key in self._pending else Purpose.SAMPLE)
         self._rank(reply.rows, lambda _: x)
         if self._beats(reply.rows[0], self.best_offer):
@@ -162,7 +167,9 @@ class Archive:
 
     def start_at(self, x: Array | None) -> None:
         """Begins a new local best at a known point, or at whichever is evaluated next."""
-        self.local_best, self.best_offer, self.has_varied = None, None, False
+        self.local_best = None
+        self.best_offer = None
+        self.has_varied = False
         if x is not None and (row := self._cache.rows(self.outputs).get(self._key(x))) is not None:
             self._rank(row[None], lambda _: x)
 
@@ -189,15 +196,17 @@ class Archive:
         """Makes the whole row of each failure NaN."""
         self.ranking.outputs, rows = Outputs.read(sent)
         if sent.scales is not None:
-            self.limits, self.ranking.scales = sent.limits, sent.scales
-        fun, size = rows[:, OBJECTIVE], len(rows)
+            self.limits = sent.limits
+            self.ranking.scales = sent.scales
+        fun = rows[:, OBJECTIVE]
+        size = len(rows)
         late = np.zeros(size, bool) if sent.late is None else sent.late
         self.arrived += size - int(np.count_nonzero(late))
         if rows.size != 1 or not self.least <= fun[0] <= self.greatest:  # else there is nothing to note
-            sound = np.isfinite(fun) & (np.abs(rows[:, CONSTRAINTS]) < MAX_VALUE).all(axis=1)
+            is_valid = np.isfinite(fun) & (np.abs(rows[:, CONSTRAINTS]) < MAX_VALUE).all(axis=1)
             if not (fun < MAX_VALUE_RATIO * max(-self.least, self.greatest)).all():
-                sound &= fun < self._ceiling(fun[sound])
-            rows[~sound] = np.nan
+                is_valid &= fun < self._ceiling(fun[is_valid])
+            rows[~is_valid] = np.nan
             self.least = np.fmin.reduce(fun, initial=self.least)
             self.greatest = np.fmax.reduce(fun, initial=self.greatest)
         return Reply(rows, late, np.zeros(size, np.intp) if sent.turns is None else sent.turns)
@@ -216,7 +225,8 @@ class Archive:
                 self._pending.pop(key, None)
                 self._pending |= {key: (x.copy(), self.nfev, purpose)} if is_late else {}
             keys = [key for key, is_late in zip(keys, reply.late, strict=True) if not is_late]
-            points, rows = points[~reply.late], rows[~reply.late]
+            points = points[~reply.late]
+            rows = rows[~reply.late]
         self._cache.update(keys, rows, self.outputs)
         if purpose is not Purpose.PROBE:
             for x, row in zip(points, rows, strict=True):

@@ -44,7 +44,8 @@ class Ranking:
 
     def lead(self, values: Array, other: Array, margin: float) -> float:
         """By how much one point is better than another, or 0 if their values are within the margin."""
-        (ours, value), (theirs, other_value) = self.key(values), self.key(other)
+        (ours, value) = self.key(values)
+        (theirs, other_value) = self.key(other)
         if ours or theirs:
             return 0.0 if abs(theirs - ours) < SAME_INFEASIBILITY * theirs else theirs - ours
         return 0.0 if abs(other_value - value) <= margin else other_value - value

@@ -45,7 +45,9 @@ class Samples:
         """Keeps these points out of later models."""
         kept = [each for each in self._evaluations if not any((each.x == x).all() for x in points)]
         self.count -= len(self._evaluations) - len(kept)
-        self._evaluations, self._waiting, self._size = deque(kept, self._capacity), deque(kept, self._capacity), 0
+        self._evaluations = deque(kept, self._capacity)
+        self._waiting = deque(kept, self._capacity)
+        self._size = 0
 
     def table(self) -> Array:
         """A row for each, oldest first, with the point and then its values. It holds until the next call."""

@@ -1,18 +1,19 @@
-"""The BFGS update, which every fitter that learns curvature from slopes shares."""
+"""The BFGS update, as in chapters 6 and 18 of Nocedal and Wright, *Numerical optimization*."""
 
 import numpy as np
 
 from rtrdfo._types import Array
 
-DAMPING = 0.2  # Powell's value
+POWELL_DAMPING = 0.2  # the least share of the expected curvature that an update keeps; Powell's value
 
 
-def damp(step: Array, change: Array, expected: Array, least: float = DAMPING) -> Array:
-    """Powell's damping: a change with under `least` of the expected curvature is blended until it has `DAMPING`."""
-    seen, modelled = step @ change, step @ expected
+def damp(step: Array, change: Array, expected: Array, least: float = POWELL_DAMPING) -> Array:
+    """Powell's damping: a change with under `least` of the expected curvature is blended with the expected one."""
+    seen = step @ change
+    modelled = step @ expected
     if seen >= least * modelled:
         return change
-    share = (1 - DAMPING) * modelled / (modelled - seen)
+    share = (1 - POWELL_DAMPING) * modelled / (modelled - seen)
     return share * change + (1 - share) * expected
 
 

@@ -9,7 +9,7 @@ from rtrdfo._types import Array
 from rtrdfo.search.archive.archive import Archive, Purpose, Reply
 from rtrdfo.search.archive.samples import Evaluation
 from rtrdfo.search.problem.outputs import Point
-from rtrdfo.search.problem.region import ROUNDING, Region
+from rtrdfo.search.problem.region import RELATIVE_ROUNDING, Region
 from rtrdfo.search.protocol import Batch, Search
 
 LATEST_SAMPLES = 40  # for each dimension and one more, among which a model looks for the nearest
@@ -19,9 +19,11 @@ class Evaluator:
     """Maps a descent's points to the user's variables and back. It remembers no evaluation itself."""
 
     def __init__(self, archive: Archive, region: Region) -> None:
-        self.archive, self.region = archive, region
+        self.archive = archive
+        self.region = region
         self.reserve = 0  # evaluations that are kept for repeats at the answer
-        self._first, self._earlier_samples = archive.nfev, archive.samples.count
+        self._first = archive.nfev
+        self._earlier_samples = archive.samples.count
 
     @property
     def nfev(self) -> int:
@@ -50,14 +52,16 @@ class Evaluator:
         Those from before this descent count only within `reach` of the centre in each variable, since the outputs
         farther off may be of another order of magnitude.
         """
-        region, n, count = self.region, self.region.start.size, LATEST_SAMPLES * (self.region.dimension + 1)
+        region = self.region
+        n = self.region.start.size
+        count = LATEST_SAMPLES * (self.region.dimension + 1)
         rows = self.archive.samples.table().reshape(-1, n + centre.values.size)
         own = self.archive.samples.count - self._earlier_samples
         is_own = np.arange(len(rows), 0, -1) <= own
         kept = slice(-count, None) if region.n == n else np.flatnonzero(region.holds(rows[:, :n]))[-count:]
         steps = region.to_search(rows[kept, :n]) - centre.z
         # A logarithm does not give the centre back to the last bit.
-        rounding = ROUNDING * (np.abs(centre.z) + 1 / region.unit) * region.transform.is_log[region.free]
+        rounding = RELATIVE_ROUNDING * (np.abs(centre.z) + 1 / region.scale) * region.transform.is_log[region.free]
         is_useful = (np.abs(steps) > rounding).any(axis=1)
         if own < len(rows):
             is_useful &= is_own[kept] | (np.abs(steps).max(axis=1) <= reach)

@@ -14,14 +14,14 @@ from rtrdfo.search.problem.objective import FitObjective
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """``matrix + left @ right``. With no matrix, `right` is orthonormal, and nothing is known outside its span."""
+    """Stands for ``matrix + left @ right``. With no matrix, nothing is known outside the orthonormal rows `right`."""
 
     matrix: Matrix
     left: Array
     right: Array
 
     @classmethod
-    def whole(cls, matrix: Matrix) -> Jacobian:
+    def from_matrix(cls, matrix: Matrix) -> Jacobian:
         return cls(matrix, np.empty((matrix.shape[0], 0)), np.empty((0, matrix.shape[1])))
 
     def __matmul__(self, step: Array) -> Array:
@@ -29,7 +29,7 @@ class Jacobian:
             return self.left @ (self.right @ step)
         return self.matrix @ step + self.left @ (self.right @ step) if len(self.right) else self.matrix @ step
 
-    def pull(self, vector: Array) -> Array:
+    def rmatvec(self, vector: Array) -> Array:
         """The transpose times a vector."""
         if self.matrix is None:
             return vector @ self.left @ self.right
@@ -57,7 +57,7 @@ class Jacobian:
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
-    """The cost after a step s is about ``loss(residuals + jacobian @ s) + s @ bend(s) / 2``."""
+    """Models the cost after a step s by ``loss(residuals + jacobian @ s) + s @ second_order_term(s) / 2``."""
 
     residuals: Array
     jacobian: Jacobian
@@ -66,12 +66,15 @@ class Linearization:
     factors: Array = field(default_factory=lambda: np.empty((0, 0)))
     signs: Array = field(default_factory=lambda: np.empty(0))
 
-    def bend(self, step: Array) -> Array:
+    def second_order_term(self, step: Array) -> Array:
         return (self.signs * (self.factors @ step)) @ self.factors if self.signs.size else np.zeros(step.shape)
 
-    def gain(self, step: Array) -> float:
-        return self.objective.reduction(self.residuals, self.jacobian @ step) - float(step @ self.bend(step)) / 2
+    def reduction(self, step: Array) -> float:
+        return (
+            self.objective.reduction(self.residuals, self.jacobian @ step)
+            - float(step @ self.second_order_term(step)) / 2
+        )
 
-    def forces(self) -> Array:
+    def cost_gradient(self) -> Array:
         """The cost's derivative in each residual."""
         return self.objective.gradient(self.residuals)

@@ -5,21 +5,24 @@ import numpy as np
 from rtrdfo._types import Array
 from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Outputs
 
-MARGIN = 1.5  # an exact penalty must exceed the multipliers
-MAX_LAG = 30.0  # times its present slope, beyond which the earlier slope of a constraint is forgotten
-DECAY = 0.5  # a penalty far above its need makes steps along a curved constraint creep
+PENALTY_MARGIN = 1.5  # an exact penalty must exceed the multipliers
+MAX_GRADIENT_LAG = 30.0  # times its present gradient, beyond which the earlier gradient of a constraint is forgotten
+PENALTY_DECAY = 0.5  # a penalty far above its need keeps steps along a curved constraint short
 
 
 class Merit:
-    """The objective plus `penalty` times the length of the weighted violations. A failed point is infinitely bad."""
+    """Adds `penalty` times the length of the weighted violations to the objective: an exact penalty function.
+
+    A failed point is infinitely bad.
+    """
 
     def __init__(self, outputs: Outputs) -> None:
         self._outputs = outputs
         self.weights = np.ones(outputs.constraints)
         self.penalty = 1.0
         self.ceiling = np.inf  # on the violation. Far from the constraints, no penalty is known to be enough
-        self.is_fixed = False  # the weights no longer follow the slopes
-        self._steepness: Array | None = None
+        self.is_fixed = False  # the weights no longer follow the derivatives
+        self._gradient_norm: Array | None = None
 
     def __call__(self, values: Array) -> float:
         value = float(values[OBJECTIVE])
@@ -35,24 +38,27 @@ class Merit:
     def violation(self, values: Array) -> float:
         return float(np.linalg.norm(self.weights * self._outputs.violations(values)))
 
-    def slope(self, values: Array, slopes: Array) -> Array:
+    def slope(self, values: Array, gradients: Array) -> Array:
         """Its gradient, from those of the outputs."""
         if not (self.weights.size and (violation := self.violation(values))):
-            return slopes[OBJECTIVE]
+            return gradients[OBJECTIVE]
         shares = self.weights**2 * self._outputs.violations(values) * np.sign(values[CONSTRAINTS]) / violation
-        return slopes[OBJECTIVE] + self.penalty * shares @ slopes[CONSTRAINTS]
+        return gradients[OBJECTIVE] + self.penalty * shares @ gradients[CONSTRAINTS]
 
     def reweigh(self, jacobian: Array) -> None:
         """Make each weighted violation about the distance to its constraint. Slow change keeps the merit steady."""
         if self.is_fixed:
             return
-        steepness = np.linalg.norm(jacobian, axis=1)
-        if self._steepness is None:
-            self._steepness, self.penalty = np.where(steepness > 0, steepness, 1.0), 0.0
+        gradient_norm = np.linalg.norm(jacobian, axis=1)
+        if self._gradient_norm is None:
+            self._gradient_norm = np.where(gradient_norm > 0, gradient_norm, 1.0)
+            self.penalty = 0.0
         else:
-            kept = np.minimum(0.9 * self._steepness, np.where(steepness > 0, MAX_LAG * steepness, np.inf))
-            self._steepness = np.maximum(steepness, kept)
-        self.weights = 1 / self._steepness
+            kept = np.minimum(
+                0.9 * self._gradient_norm, np.where(gradient_norm > 0, MAX_GRADIENT_LAG * gradient_norm, np.inf)
+            )
+            self._gradient_norm = np.maximum(gradient_norm, kept)
+        self.weights = 1 / self._gradient_norm
 
     def fix_weights(self, scales: Array | None) -> None:
         """From now on each violation is judged against its scale, as the least infeasible point is."""
@@ -62,7 +68,7 @@ class Merit:
 
     def adapt(self, multipliers: Array, rise: float, repair: float, floor: float) -> None:
         """Set the penalty so that a step that raises the objective by `rise` is worth its `repair` of the violation."""
-        need = max(MARGIN * float(np.linalg.norm(multipliers / self.weights)), floor)
+        need = max(PENALTY_MARGIN * float(np.linalg.norm(multipliers / self.weights)), floor)
         if repair > 0:
             need = max(need, 2 * rise / repair)
-        self.penalty = max(need, need + DECAY * (self.penalty - need))
+        self.penalty = max(need, need + PENALTY_DECAY * (self.penalty - need))

@@ -1,4 +1,4 @@
-"""What the loop asks of a way to buy and fit surrogates."""
+"""What the loop asks of a model."""
 
 from __future__ import annotations
 
@@ -12,31 +12,33 @@ from rtrdfo.search.protocol import Search
 
 
 class Evidence(Enum):
-    """Why a descent gets no further. What that proves is for `verdict` to say."""
+    """Says why a model gets no further. What that proves is for `termination` to say."""
 
-    NO_GAIN_IN_SIGHT = auto()
-    PLANES_MEET = auto()  # tangent planes from all sides leave no way down
+    NO_PREDICTED_REDUCTION = auto()
+    ZERO_SUBGRADIENT = auto()  # the convex hull of the nearby gradients holds zero
     EXACT_FIT = auto()  # the residuals are zero, to their error
-    SLOPES_ARE_FRESH = auto()  # a fit has just measured its whole Jacobian, and finds no gain
-    GAIN_WITHIN_ERROR = auto()
-    GAIN_NOT_DELIVERED = auto()
+    FRESH_JACOBIAN = auto()  # a fit has just measured its full Jacobian, and finds no reduction
+    REDUCTION_WITHIN_ERROR = auto()
+    REDUCTION_NOT_ACHIEVED = auto()
 
 
 class Advice(NamedTuple):
-    """How to go on."""
+    """Names the model for the next iteration, and limits its radius."""
 
-    fitter: Fitter
+    model: Model
     least_radius: float = 0.0
     most_radius: float = math.inf
 
 
-class Fitter(Protocol):
-    def fit(self, state: State) -> Search[Surrogate]: ...
+class Model(Protocol):
+    """Builds a surrogate at the centre for each iteration, with whatever evaluations that takes."""
 
-    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
+    def build(self, state: State) -> Search[Surrogate]: ...
+
+    def update(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         """Learn from a step."""
 
 
-def hand_over(fitter: Fitter, state: State) -> Advice:
-    """To a fitter whose steps are searched along, so that the first may move every variable by a unit."""
-    return Advice(fitter, math.sqrt(state.region.dimension))
+def switch_to(model: Model, state: State) -> Advice:
+    """To a model whose steps get a line search, so that the first may move every variable by a unit."""
+    return Advice(model, math.sqrt(state.region.dimension))

@@ -1,4 +1,4 @@
-"""What is known of the error in the values near the centre, beyond rounding. `measure.noise` finds it out."""
+"""What is known of the error in the values near the centre, beyond rounding. `derivatives.noise` finds it out."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from rtrdfo._types import Array
 from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE
 
-ROUNDING = 12**-0.5  # the standard deviation of a rounding error, in units of the last digit
+DIGIT_DEVIATION = 12**-0.5  # the standard deviation of a rounding error, in units of the last digit
 
 
 class Noise:
@@ -24,12 +24,12 @@ class Noise:
     @property
     def levels(self) -> Array:
         """The standard deviation of each output."""
-        return np.maximum(self._levels, ROUNDING * self.digits)
+        return np.maximum(self._levels, DIGIT_DEVIATION * self.digits)
 
     @property
     def measured(self) -> float:
         """That of the objective; or of the Lagrangian, as far as the error is random or comes from printing."""
-        own = max(float(self._levels[OBJECTIVE]), ROUNDING * float(self.digits[OBJECTIVE]))
+        own = max(float(self._levels[OBJECTIVE]), DIGIT_DEVIATION * float(self.digits[OBJECTIVE]))
         if self._is_random:
             return math.hypot(own, *self._weights * self._levels[CONSTRAINTS])
         return math.hypot(own, self._printed)
@@ -45,7 +45,8 @@ class Noise:
         return self._is_random
 
     def record(self, levels: Array, is_random: bool = False) -> None:
-        self._levels, self._ripple = levels, 0.0
+        self._levels = levels
+        self._ripple = 0.0
         self._is_random |= is_random
 
     def read(self, digits: Array) -> None:
@@ -58,7 +59,7 @@ class Noise:
 
     def weigh(self, multipliers: Array) -> None:
         self._weights = multipliers
-        self._printed = ROUNDING * math.hypot(*multipliers * self.digits[CONSTRAINTS])
+        self._printed = DIGIT_DEVIATION * math.hypot(*multipliers * self.digits[CONSTRAINTS])
 
     def pass_over(self, ripple: float) -> None:
         self._ripple = ripple

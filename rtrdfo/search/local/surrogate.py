@@ -33,16 +33,16 @@ class Predictor(Protocol):
 
 @dataclass
 class Surrogate:
-    """Models the change from the centre by ``gradient @ s + s @ Q @ s``, and that of the constraints by the Jacobian."""
+    """Models the objective's change by ``gradient @ s + s @ Q @ s``, and the constraints' by ``jacobian @ s``."""
 
     is_costly: ClassVar[bool] = True  # it took many evaluations, so that its step deserves a line search
 
-    slopes: Array  # a row for each output
+    gradients: Array  # a row for each output
     Q: Matrix  # half the Hessian of the Lagrangian, or None for a linear model
     _: KW_ONLY
     metric: Array | None = None  # the trust region is |s / metric| <= radius
-    least_visible_gain: float = 0.0  # a smaller one is lost in the noise of single values
-    suspects: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # variables whose units look wrong
+    min_visible_reduction: float = 0.0  # a smaller one is lost in the noise of single values
+    suspects: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # variables whose scales look wrong
 
     def length(self, step: Array) -> float:
         """In the measure of the trust region."""
@@ -51,11 +51,11 @@ class Surrogate:
 
     @property
     def gradient(self) -> Array:
-        return self.slopes[OBJECTIVE]
+        return self.gradients[OBJECTIVE]
 
     @property
     def jacobian(self) -> Array:
-        return self.slopes[CONSTRAINTS]
+        return self.gradients[CONSTRAINTS]
 
 
 @dataclass
@@ -108,7 +108,9 @@ class GaussNewtonSurrogate(Surrogate):
 
     @classmethod
     def of(cls, fit: Linearization, of_constraints: Jacobian) -> GaussNewtonSurrogate:
-        return cls(np.concatenate([fit.jacobian.pull(fit.forces())[None], of_constraints.toarray()]), None, fit)
+        return cls(
+            np.concatenate([fit.jacobian.rmatvec(fit.cost_gradient())[None], of_constraints.toarray()]), None, fit
+        )
 
     def length(self, step: Array) -> float:
         """The trust region is a cube where steps are linear programs."""
@@ -117,10 +119,10 @@ class GaussNewtonSurrogate(Surrogate):
 
 
 class Proposal(NamedTuple):
-    """A lifted and checked solution of the subproblem."""
+    """Holds a solution of the subproblem, lifted to the full space and checked."""
 
     step: Array
-    gain: float  # the predicted decrease of the merit
+    reduction: float  # the predicted decrease of the merit
     slope: float  # the merit's derivative along the step
     dim: int
     fullness: float
@@ -134,7 +136,7 @@ class Outcome(NamedTuple):
     """Reports what the trials of a step have shown."""
 
     point: Point  # the best that was tried, or the centre
-    gain: float  # in the merit; not positive if no trial was better
+    reduction: float  # in the merit; not positive if no trial was better
     ratio: float  # of the step as proposed
     failure: Array | None = None  # a failed point that kept the step from going further
     trials: Sequence[Point] = ()  # all that were tried, unless the surrogate was costly

@@ -9,23 +9,23 @@ from scipy.sparse.linalg import splu
 from rtrdfo._matrices import dense
 from rtrdfo._types import Array, Indices, Matrix
 
-DEPENDENT = 1e-11  # unit rows with a smaller singular value repeat the others
-DENSE_ENTRIES = 2_000_000  # up to this size, an orthonormal basis of the normals costs a second or less
+RANK_TOLERANCE = 1e-11  # unit rows with a smaller singular value repeat the others
+MAX_DENSE_ENTRIES = 2_000_000  # up to this size, an orthonormal basis of the normals costs a second or less
 
 
 class Hull:
-    """The points z with ``rows @ z == targets``, for unit rows that may be dependent."""
+    """Stands for the points z with ``rows @ z == targets``, for unit rows that may be dependent."""
 
     def __init__(self, rows: Matrix, through: Array) -> None:
         count, n = rows.shape
         self._factor = None
-        if sparse.issparse(rows) and count * n > DENSE_ENTRIES:
+        if sparse.issparse(rows) and count * n > MAX_DENSE_ENTRIES:
             # This form of the normal equations stays sparse when a column is dense. Its ridge admits dependent rows.
             blocks = [[-sparse.eye_array(n), rows.T], [rows, 1e-12 * sparse.eye_array(count)]]
             self._factor = splu(sparse.block_array(blocks, format="csc"))
         else:
             rows = dense(rows)
-            rows = linalg.orth(rows.T, rcond=DEPENDENT).T if rows.size else np.empty((0, n))
+            rows = linalg.orth(rows.T, rcond=RANK_TOLERANCE).T if rows.size else np.empty((0, n))
         self.rows: Matrix = rows
         self.targets: Array = rows @ through
         self.count: int = rows.shape[0]
@@ -55,6 +55,6 @@ class Hull:
         if self._factor is None:
             return vectors - (vectors @ self.rows.T - targets) @ self.rows
         for _ in range(3):  # each pass removes what the ridge left
-            excess = (self.rows @ vectors.T).T - targets
-            vectors = vectors - self._factor.solve(np.hstack([0 * vectors, excess]).T).T[..., : vectors.shape[-1]]
+            violation = (self.rows @ vectors.T).T - targets
+            vectors = vectors - self._factor.solve(np.hstack([0 * vectors, violation]).T).T[..., : vectors.shape[-1]]
         return vectors

@@ -8,7 +8,7 @@ from rtrdfo import lp
 from rtrdfo._types import Array
 from rtrdfo.search.problem.region import Region
 
-FARTHEST_SHIFT = 30.0  # widths a variable; the slopes at a base farther away say little about the centre
+MAX_BASE_SHIFT = 30.0  # widths in each variable; the derivatives at a base farther away say little about the centre
 
 
 class Interior:
@@ -43,4 +43,4 @@ class Interior:
         middle, fullness = self.ball_near(z)
         if not (distance := math.sqrt((middle - z) @ (middle - z))) or not fullness:
             return np.zeros(z.size)
-        return min(1.0, 1.01 * width / fullness, FARTHEST_SHIFT * width * z.size**0.5 / distance) * (middle - z)
+        return min(1.0, 1.01 * width / fullness, MAX_BASE_SHIFT * width * z.size**0.5 / distance) * (middle - z)

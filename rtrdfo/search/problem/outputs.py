@@ -1,7 +1,7 @@
 """The layout of what an evaluation gives: the objective, then the inequalities, then the equalities, and in a fit
 the residuals.
 
-Values have the outputs along their last axis. Slopes and Hessians have one row, or one matrix, for each output.
+Values have the outputs along their last axis. Derivatives and Hessians have one row, or one matrix, for each output.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ NO_RESIDUALS = np.empty(0)
 
 
 class Point(NamedTuple):
-    """An evaluated point. Its values are all NaN if it failed."""
+    """Holds an evaluated point in the coordinates of a region. Its values are all NaN if it failed."""
 
     z: Array
     values: Array
@@ -47,7 +47,7 @@ class Point(NamedTuple):
         return math.isnan(self.values[OBJECTIVE])
 
     def scaled(self, factors: Array) -> Point:
-        """The same point in other units."""
+        """The same point under other scales."""
         return self._replace(z=self.z * factors)
 
 
@@ -61,7 +61,7 @@ class Outputs:
 
     @staticmethod
     def read(sent: Values) -> tuple[Outputs, Array]:
-        """The layout of what the driver sent, and a row for each point."""
+        """The layout of what the run sent, and a row for each point."""
         parts = [part for part in (sent.inequalities, sent.equalities, sent.residuals) if part is not None]
         return Outputs(*(part.shape[1] for part in parts)), np.concatenate([sent.fun[:, None], *parts], axis=1)
 
@@ -91,9 +91,9 @@ class Outputs:
 
     def violations(self, values: Array) -> Array:
         """How far each constraint is from being met."""
-        excess = values[..., CONSTRAINTS].copy()
-        excess[..., : self.inequalities] = np.maximum(excess[..., : self.inequalities], 0)
-        return np.abs(excess)
+        violations = values[..., CONSTRAINTS].copy()
+        violations[..., : self.inequalities] = np.maximum(violations[..., : self.inequalities], 0)
+        return np.abs(violations)
 
     def maxcv(self, values: Array) -> float:
         return float(self.violations(values).max()) if self.constraints else 0.0

@@ -11,8 +11,8 @@ from rtrdfo._matrices import dense, row_lengths, stack
 from rtrdfo._types import Array, Mask
 from rtrdfo.search.protocol import Problem
 
-TOLERANCE = 1e-11  # of the terms that a row adds up: a point this near to feasible is taken as it is
-SMALL_MATRIX = 100_000  # entries; below this a dense product is quicker than a sparse one
+ROW_TOLERANCE = 1e-11  # of the terms that a row adds up: a hundredth of what users are promised
+MAX_SMALL_ENTRIES = 100_000  # below this a dense product is quicker than a sparse one
 
 
 class EmptyRegionError(ValueError):
@@ -20,46 +20,56 @@ class EmptyRegionError(ValueError):
 
     def __init__(self, rows: list[int], variables: list[int], is_lattice: bool = False) -> None:
         super().__init__(f"rows {rows} conflict, given the bounds of variables {variables}")
-        self.rows, self.variables = rows, variables
+        self.rows = rows
+        self.variables = variables
         self.is_lattice = is_lattice  # there are such points, but none on the steps
 
 
 class Polyhedron:
-    """``A x <= b``, ``A_eq x = b_eq`` and the bounds, with `start` the feasible point nearest to x0."""
+    """Stands for ``A x <= b``, ``A_eq x = b_eq`` and the bounds, with `start` the feasible point nearest to x0."""
 
     def __init__(self, problem: Problem) -> None:
-        rows, low, high = problem.rows, problem.row_lower, problem.row_upper
-        if sparse.issparse(rows) and rows.shape[0] * rows.shape[1] <= SMALL_MATRIX:
+        rows = problem.rows
+        low = problem.row_lower
+        high = problem.row_upper
+        if sparse.issparse(rows) and rows.shape[0] * rows.shape[1] <= MAX_SMALL_ENTRIES:
             rows = dense(rows)
         equal = low == high
-        above, below = np.flatnonzero(~equal & (high < np.inf)), np.flatnonzero(~equal & (low > -np.inf))
-        self._origins, self._eq_origins = np.concatenate([above, below]), np.flatnonzero(equal)
-        self.A, self.b = stack([rows[above], -rows[below]]), np.concatenate([high[above], -low[below]])
-        self.A_eq, self.b_eq = rows[self._eq_origins], low[equal]
-        self.lower, self.upper = problem.lower, problem.upper
+        above = np.flatnonzero(~equal & (high < np.inf))
+        below = np.flatnonzero(~equal & (low > -np.inf))
+        self._origins = np.concatenate([above, below])
+        self._eq_origins = np.flatnonzero(equal)
+        self.A = stack([rows[above], -rows[below]])
+        self.b = np.concatenate([high[above], -low[below]])
+        self.A_eq = rows[self._eq_origins]
+        self.b_eq = low[equal]
+        self.lower = problem.lower
+        self.upper = problem.upper
         self.has_rows = bool(self.b.size or self.b_eq.size)
         self._has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
         self._is_discrete = problem.kinds()[0] > 0
-        self._rows, self._limits = stack([self.A, self.A_eq]), np.append(self.b, self.b_eq)
-        self._sizes, self._lengths = abs(self._rows), row_lengths(self._rows)
+        self._rows = stack([self.A, self.A_eq])
+        self._limits = np.append(self.b, self.b_eq)
+        self._sizes = abs(self._rows)
+        self._lengths = row_lengths(self._rows)
         self.start = np.clip(problem.x0, self.lower, self.upper)
         if not self.contains(self.start):
             self.start = self._nearest(problem.x0)
 
     def contains(self, x: Array) -> bool:
         is_within = ((self.lower <= x) & (x <= self.upper)).all()
-        return bool(is_within and (self._violations(x[None]) <= TOLERANCE * self._terms(x[None])).all())
+        return bool(is_within and (self._violations(x[None]) <= ROW_TOLERANCE * self._terms(x[None])).all())
 
     def meet_rows(self, points: Array) -> Mask:
         """For each of many points, and with room to spare for another order of summation."""
-        return np.asarray((self._violations(points) <= TOLERANCE / 100 * self._terms(points)).all(axis=0))
+        return np.asarray((self._violations(points) <= ROW_TOLERANCE / 100 * self._terms(points)).all(axis=0))
 
     def enforce(self, points: Array) -> Array:
         """The gate through which every point passes before it is evaluated. It moves those outside, in place."""
         if self._has_bounds:
             np.minimum(np.maximum(points, self.lower, out=points), self.upper, out=points)
         if self.has_rows:
-            allowance = TOLERANCE * self._terms(np.abs(points) + np.abs(self.start))
+            allowance = ROW_TOLERANCE * self._terms(np.abs(points) + np.abs(self.start))
             for i in np.flatnonzero(~(self._violations(points) <= allowance).all(axis=0)):
                 points[i] = self.start if (nearest := self.project(points[i])) is None else nearest
         return points
@@ -73,12 +83,14 @@ class Polyhedron:
 
     def find_equalities(self) -> tuple[Mask, Mask]:
         """The rows of A that every feasible point meets with equality, and the variables that cannot move."""
-        tight, fixed = np.zeros(len(self.b), bool), self.lower == self.upper
+        tight = np.zeros(len(self.b), bool)
+        fixed = self.lower == self.upper
         if not self.has_rows:
             return tight, fixed
-        x, size = self.start, np.abs(self.start).max()
+        x = self.start
+        size = np.abs(self.start).max()
         on_bound = ~fixed & (np.minimum(x - self.lower, self.upper - x) <= 1e-9 * size)
-        is_active = self._violations(x[None]) >= -100 * TOLERANCE * self._terms(x[None])
+        is_active = self._violations(x[None]) >= -100 * ROW_TOLERANCE * self._terms(x[None])
         if on_bound.any() or is_active[: len(self.b)].any():
             hidden = lp.hidden_equalities(**self.lp_arguments())
             tight[hidden.rows] = fixed[hidden.lower] = fixed[hidden.upper] = True

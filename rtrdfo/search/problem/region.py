@@ -1,7 +1,6 @@
-"""The feasible set as the search sees it: only the variables that can move, after any logarithm, each divided
-by its unit.
+"""The feasible set as a descent sees it: the variables that can move, after any logarithm, each divided by its scale.
 
-Those coordinates are called z throughout, and the user's x.
+Those coordinates are called z throughout, and the user's x. A length in z is said to be in units.
 """
 
 from __future__ import annotations
@@ -16,53 +15,54 @@ from rtrdfo._matrices import rescale, row_lengths, stack
 from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.search.problem.equalities import Hull
 from rtrdfo.search.problem.polyhedron import EmptyRegionError, Polyhedron
-from rtrdfo.search.problem.scales import BOX_SHARE, default_units, guess_units, limit_by_equalities, power_of_two
+from rtrdfo.search.problem.scales import BOX_SHARE, default_scales, guess_scales, limit_by_equalities, power_of_two
 from rtrdfo.search.problem.transform import LogTransform
 from rtrdfo.search.protocol import Problem
 
 __all__ = ["EmptyRegionError", "Region"]
 
-ROUNDING = 1e-15  # a few units in the last place
-TOLERANCE = 1e-12  # of the terms that a row adds up: far inside the 1e-9 that users are promised
-FARTHEST = 1e50  # units; far enough to show that a function is unbounded, and near enough to square
-CONSTANT = 1e-10  # a unit row with a shorter part along the hull never changes
+RELATIVE_ROUNDING = 1e-15  # a few units in the last place
+STEP_TOLERANCE = 1e-12  # of the terms that a row adds up: within the polyhedron's, whose gate then has nothing to do
+MAX_COORDINATE = 1e50  # far enough to show that a function is unbounded, and near enough to square
+MIN_TANGENT = 1e-10  # a unit vector with a shorter part along the hull is normal to it
 
 
 class Region:
-    """``lower <= z <= upper``, ``rows @ z <= limits`` with rows of length 1, and the hull of the equalities.
+    """Stands for ``lower <= z <= upper``, ``rows @ z <= limits`` with unit rows, and the hull of the equalities.
 
     It never changes, so that a replay can start from the same one.
     """
 
-    def __init__(self, problem: Problem, scale: Array | None) -> None:
-        """`scale` is the length of a first step, in the user's variables."""
+    def __init__(self, problem: Problem, given_scale: Array | None) -> None:
+        """`given_scale` is the length of a first step, in the user's variables."""
         self.problem = problem
         self.polyhedron = given = Polyhedron(problem)
-        self.start, self.contains = given.start, given.contains
+        self.start = given.start
+        self.contains = given.contains
         self.transform = LogTransform(problem, given.start)
         self._tight, fixed = given.find_equalities()
         self.free = np.flatnonzero(~fixed | self.transform.is_log)
         self._held = np.flatnonzero(problem.kinds()[0])
         self.n = self.free.size
         lower, upper, start = self.transform.forward(np.array([given.lower, given.upper, given.start]))[:, self.free]
-        self.default_unit = default_units(lower, upper)
-        units, self.is_boxed = guess_units(start, lower, upper) if self.n else (lower, fixed[:0])
-        if scale is None:  # the start says nothing of the size of a logarithm
+        self.default_scale = default_scales(lower, upper)
+        scales, self.is_boxed = guess_scales(start, lower, upper) if self.n else (lower, fixed[:0])
+        if given_scale is None:  # the start says nothing of the size of a logarithm
             of_logs = np.minimum(BOX_SHARE * (upper - lower), np.where(np.isfinite(upper), np.inf, 1.0))
-            self._adopt(np.where(self.transform.is_log[self.free], of_logs, units))
+            self._adopt(np.where(self.transform.is_log[self.free], of_logs, scales))
         else:
-            self._adopt((scale / self.transform.rates(self.start))[self.free])
+            self._adopt((given_scale / self.transform.rates(self.start))[self.free])
 
     def rescaled(self, factors: Array) -> Region:
-        """The same set with its units multiplied."""
+        """The same set with its scales multiplied."""
         region = copy(self)
-        region._adopt(factors * self.unit)
+        region._adopt(factors * self.scale)
         return region
 
-    def _adopt(self, unit: Array) -> None:
+    def _adopt(self, scale: Array) -> None:
         given = self.polyhedron
         equalities = stack([given.A_eq, given.A[self._tight]])
-        self.unit = power_of_two(limit_by_equalities(unit, equalities[:, self.free]))
+        self.scale = power_of_two(limit_by_equalities(scale, equalities[:, self.free]))
         self.lower, self.upper, self.origin = (self.to_search(x) for x in (given.lower, given.upper, given.start))
         self.has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
         self.hull = Hull(self._unit_rows(equalities)[0], self.origin)
@@ -75,17 +75,17 @@ class Region:
         self._sizes = abs(self.rows), abs(self.hull.rows)
 
     def _unit_rows(self, rows: Matrix) -> tuple[Matrix, Array]:
-        rows = rescale(rows[:, self.free], columns=self.unit)
+        rows = rescale(rows[:, self.free], columns=self.scale)
         lengths = row_lengths(rows)
         lengths[lengths == 0] = 1.0
         return rescale(rows, rows=1 / lengths), lengths
 
     def _can_move(self) -> bool:
-        return bool(np.abs(self.hull.tangent(np.cos(np.arange(self.n)))).max() > CONSTANT)
+        return bool(np.abs(self.hull.tangent(np.cos(np.arange(self.n)))).max() > MIN_TANGENT)
 
     def to_search(self, x: Array) -> Array:
         """Of one point, or of each row."""
-        return self.transform.forward(x)[..., self.free if self.n < self.start.size else slice(None)] / self.unit
+        return self.transform.forward(x)[..., self.free if self.n < self.start.size else slice(None)] / self.scale
 
     def to_user(self, z: Array) -> Array:
         """A new array."""
@@ -94,14 +94,14 @@ class Region:
     def unscaled(self, z: Array) -> Array:
         """All the variables, in a new array, before the logarithms are undone."""
         if self.n == self.start.size:
-            return z * self.unit
+            return z * self.scale
         x = self.start.copy()
-        x[self.free] = z * self.unit
+        x[self.free] = z * self.scale
         return x
 
     def rates(self, z: Array) -> Array:
         """The derivative of each free variable in its coordinate."""
-        return self.unit * self.transform.rates(self.to_user(z))[self.free]
+        return self.scale * self.transform.rates(self.to_user(z))[self.free]
 
     def holds(self, points: Array) -> Mask:
         """Whether one point, or each row, has the discrete values of this region."""
@@ -117,7 +117,7 @@ class Region:
     def move(self, z: Array, step: Array) -> Array:
         """The feasible point nearest to z + step, exactly on any bound that it is within rounding of."""
         end = self._snap(z, step)
-        if not np.abs(end).max(initial=0.0) < FARTHEST:
+        if not np.abs(end).max(initial=0.0) < MAX_COORDINATE:
             return z
         if self.is_box or self._meets_rows(end):
             return end
@@ -128,7 +128,7 @@ class Region:
         except ArithmeticError:
             return z
         nearest = z if nearest is None else self._snap(z, nearest)
-        return nearest if self._meets_rows(nearest, 4 * TOLERANCE) else z
+        return nearest if self._meets_rows(nearest, 4 * STEP_TOLERANCE) else z
 
     def slack(self, z: Array) -> Array:
         return np.maximum(self.limits - self.rows @ z, 0.0)
@@ -146,19 +146,19 @@ class Region:
         rates = np.concatenate([direction, -direction, self.rows @ direction])
         slacks = np.concatenate([self.upper - z, z - self.lower, self.slack(z)])
         # Rounding leaves a direction along a face slightly across it. That is harmless, and must not block it.
-        rates[np.abs(rates) <= 10 * ROUNDING * np.abs(direction).max()] = 0.0
+        rates[np.abs(rates) <= 10 * RELATIVE_ROUNDING * np.abs(direction).max()] = 0.0
         ratios = slacks / np.abs(rates)
         return float(ratios[rates > 0].min(initial=np.inf)), float(ratios[rates < 0].min(initial=np.inf))
 
     def _snap(self, z: Array, step: Array) -> Array:
         end = z + step
         if self.has_bounds:
-            rounding = ROUNDING * (np.abs(z) + np.abs(step))
+            rounding = RELATIVE_ROUNDING * (np.abs(z) + np.abs(step))
             end = np.where(end <= self.lower + rounding, self.lower, end)
             end = np.where(end >= self.upper - rounding, self.upper, end)
         return end
 
-    def _meets_rows(self, z: Array, tolerance: float = TOLERANCE) -> bool:
+    def _meets_rows(self, z: Array, tolerance: float = STEP_TOLERANCE) -> bool:
         size = np.minimum(np.abs(z), np.abs(z - self.origin) + 1.0 + 1e-3 * np.abs(z)) + 1e-3
         return bool(
             (self.rows @ z - self.limits <= tolerance * 2 * (self._sizes[0] @ size)).all()
@@ -167,7 +167,8 @@ class Region:
 
     def lp_arguments(self, z: Array) -> dict[str, Any]:
         """The steps from z that stay in the set, as the functions of `lp` take them."""
-        hull, bounds = self.hull, (self.lower - z, self.upper - z)
+        hull = self.hull
+        bounds = (self.lower - z, self.upper - z)
         return {
             "A": self.rows,
             "b": self.limits - self.rows @ z,

@@ -32,7 +32,9 @@ class LogTransform:
     def backward(self, u: Array) -> Array:
         """In place. A point on a bound stays exactly on it."""
         if self._log.size:
-            (lower, upper), (low, high), logs = self._bounds, self._images, u[self._log]
+            (lower, upper) = self._bounds
+            (low, high) = self._images
+            logs = u[self._log]
             x = np.clip(self._start * np.exp(np.minimum(logs - 1, MAX_EXPONENT)), lower, upper)
             u[self._log] = np.where(logs <= low, lower, np.where(logs >= high, upper, x))
         return u

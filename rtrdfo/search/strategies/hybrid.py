@@ -39,13 +39,17 @@ class Hybrid:
     def __init__(self, lattice: Lattice, archive: Archive, options: Options, rng: np.random.Generator) -> None:
         self.bayesian = BayesianSearch(lattice, archive, options, rng)
         self.end: Minimum | None = None  # of the last descent
-        self._lattice, self._archive, self._options, self._rng = lattice, archive, options, rng
+        self._lattice = lattice
+        self._archive = archive
+        self._options = options
+        self._rng = rng
         self._descents: dict[Hashable, tuple[Descent | None, Array]] = {}  # the last, and its best point
         self._first_value = math.nan  # a usual one
 
     def start(self) -> Search[bool]:
         """Returns whether any evaluation has succeeded."""
-        archive, lattice = self._archive, self._lattice
+        archive = self._archive
+        lattice = self._lattice
         if not (yield from self.bayesian.sample_design()):
             return False
         self._first_value = float(np.nanmedian(self.bayesian.training.values[:, OBJECTIVE]))
@@ -59,23 +63,30 @@ class Hybrid:
 
     def explore(self) -> Search[None]:
         """Until the discrete variables have settled or the radius is small, if there is budget for a descent then."""
-        archive, bayesian, lattice = self._archive, self.bayesian, self._lattice
-        patience = SETTLING_EVALUATIONS + SETTLING_EVALUATIONS_EACH * min(lattice.whole.size, MAX_SETTLING_VARIABLES)
-        since, values = archive.arrived, bayesian.centre.x[lattice.whole]
+        archive = self._archive
+        bayesian = self.bayesian
+        lattice = self._lattice
+        patience = SETTLING_EVALUATIONS + SETTLING_EVALUATIONS_EACH * min(lattice.discrete.size, MAX_SETTLING_VARIABLES)
+        since = archive.arrived
+        values = bayesian.centre.x[lattice.discrete]
         while (yield from bayesian.step()) and np.abs(values).max(initial=0.0) < EXACT / 2:
-            if (bayesian.centre.x[lattice.whole] != values).any():
-                since, values = archive.arrived, bayesian.centre.x[lattice.whole]
-            has_settled = lattice.whole.size and archive.arrived - since > patience
-            finest = lattice.chart.strides(bayesian.centre.x)
+            if (bayesian.centre.x[lattice.discrete] != values).any():
+                since = archive.arrived
+                values = bayesian.centre.x[lattice.discrete]
+            has_settled = lattice.discrete.size and archive.arrived - since > patience
+            finest = lattice.cube.strides(bayesian.centre.x)
             is_near = bayesian.radius < finest[finest > 0].min(initial=MIN_BAYESIAN_RADIUS)
-            is_short = lattice.reals.size and archive.remaining < MIN_DESCENT_BUDGET * (lattice.reals.size + 2)
-            if (has_settled or is_near or bayesian.faint >= MAX_LOW_IMPROVEMENT_STEPS) and not is_short:
+            is_short = lattice.continuous.size and archive.remaining < MIN_DESCENT_BUDGET * (
+                lattice.continuous.size + 2
+            )
+            if (has_settled or is_near or bayesian.low_improvements >= MAX_LOW_IMPROVEMENT_STEPS) and not is_short:
                 return
 
     def explore_under_noise(self) -> Search[None]:
-        archive, lattice = self._archive, self._lattice
-        end = archive.nfev + min(NOISY_BUDGET_SHARE * archive.remaining, NOISY_BUDGET_EACH * lattice.chart.n)
-        while archive.nfev < end or archive.remaining < 4 * MIN_DESCENT_BUDGET * (lattice.reals.size + 2):
+        archive = self._archive
+        lattice = self._lattice
+        end = archive.nfev + min(NOISY_BUDGET_SHARE * archive.remaining, NOISY_BUDGET_EACH * lattice.cube.n)
+        while archive.nfev < end or archive.remaining < 4 * MIN_DESCENT_BUDGET * (lattice.continuous.size + 2):
             if not (yield from self.bayesian.step()):
                 break
 
@@ -85,17 +96,21 @@ class Hybrid:
 
     def descend(self, to_the_end: bool = False) -> Search[Stop | None]:
         """From the centre. None if the descent was suspended, for slowing down or because a point overtook it."""
-        archive, bayesian, stretch = self._archive, self.bayesian, 3 * (self._lattice.reals.size + 1)
-        if not self._lattice.reals.size or (descent := (yield from self.descent_from_centre())) is None:
+        archive = self._archive
+        bayesian = self.bayesian
+        stretch = 3 * (self._lattice.continuous.size + 1)
+        if not self._lattice.continuous.size or (descent := (yield from self.descent_from_centre())) is None:
             return None
         start = mark = bayesian.centre
-        region, count = descent.state.region, archive.nfev
+        region = descent.state.region
+        count = archive.nfev
         while not descent.stop and region.holds(bayesian.centre.x):
             yield from descent.iterate()
             if not to_the_end and archive.nfev - count > stretch:
                 if self._has_slowed(start, mark, bayesian.centre):
                     break
-                mark, count = bayesian.centre, archive.nfev
+                mark = bayesian.centre
+                count = archive.nfev
         archive.publish(spare=bayesian.spare_point)
         self.end = end_of(descent)
         self._descents[self._key(region.start)] = descent, bayesian.centre.x
@@ -103,16 +118,18 @@ class Hybrid:
 
     def descent_from_centre(self) -> Search[Descent | None]:
         """The one that was suspended there, or a new one. Of the others, only that of the incumbent is kept."""
-        archive, lattice, x = self._archive, self._lattice, self.bayesian.centre.x
+        archive = self._archive
+        lattice = self._lattice
+        x = self.bayesian.centre.x
         descent, end = self._descents.get(self._key(x), (None, x))
         if descent and np.array_equal(end, x):
             return descent
         kept = self._key(archive.best.x)
         self._descents = {key: (each if key == kept else None, end) for key, (each, end) in self._descents.items()}
-        is_wide = lattice.whole.size and not self._options.noisy
+        is_wide = lattice.discrete.size and not self._options.noisy
         share = max(self.bayesian.radius, MIN_BAYESIAN_RADIUS) * (DESCENT_RADIUS_SHARE if is_wide else 1.0)
         scale = np.ones(x.size)
-        scale[lattice.chart.free] = min(share, BOX_SHARE) * lattice.chart.rates(x)
+        scale[lattice.cube.free] = min(share, BOX_SHARE) * lattice.cube.rates(x)
         archive.start_at(x)
         return (
             yield from begin_descent(
@@ -121,7 +138,7 @@ class Hybrid:
         )
 
     def _key(self, x: Array) -> Hashable:
-        return (x[self._lattice.whole] + 0.0).tobytes()
+        return (x[self._lattice.discrete] + 0.0).tobytes()
 
     def _has_slowed(self, start: Evaluation, mark: Evaluation, now: Evaluation) -> bool:
         best = self._archive.best

@@ -30,7 +30,8 @@ class MixedIntegerStrategy(Strategy):
 
     def __init__(self, lattice: Lattice, archive: Archive, options: Options, rng: np.random.Generator) -> None:
         super().__init__(archive, options, rng)
-        self._lattice, self._everything = lattice, lattice.everything
+        self._lattice = lattice
+        self._everything = lattice.everything
         self._hybrid = Hybrid(lattice, archive, replace(options, restarts=False), rng)
         self._bayesian = self._hybrid.bayesian
 
@@ -38,7 +39,8 @@ class MixedIntegerStrategy(Strategy):
         return self._hybrid.start()
 
     def minimize(self) -> Search[Minimum]:
-        archive, size = self.archive, 0 if self._everything is None else len(self._everything)
+        archive = self.archive
+        size = 0 if self._everything is None else len(self._everything)
         if self.options.noisy:
             return Minimum((yield from self._settle_under_noise()), self._bayesian.centre, 0.0, is_final=True)
         if not self._is_exhausted():
@@ -51,8 +53,9 @@ class MixedIntegerStrategy(Strategy):
         return Minimum(stop, point, margin, is_final=is_final)
 
     def look_beside(self) -> Search[bool]:
-        """Descends from the best neighbours, and evaluates the rest of a small space if that at most doubles the cost."""
-        archive, everything = self.archive, self._everything
+        """Descends from the best neighbours, and exhausts a small space if that at most doubles the cost."""
+        archive = self.archive
+        everything = self._everything
         if archive.is_leading and (yield from self._descend_from_neighbours()):
             return True
         affordable = min(archive.remaining, max(archive.nfev, MIN_EXHAUSTED_POINTS)) * self.options.restarts
@@ -72,14 +75,17 @@ class MixedIntegerStrategy(Strategy):
         return True
 
     def _is_exhausted(self) -> bool:
-        everything, archive = self._everything, self.archive
+        everything = self._everything
+        archive = self.archive
         return everything is not None and archive.arrived >= len(everything) and archive.knows(everything)
 
     def _settle(self) -> Search[Stop]:
         """Until no neighbour beats the centre, or a centre that is not the incumbent has slowed down."""
-        archive, hybrid, bayesian = self.archive, self._hybrid, self._bayesian
-        while np.abs(bayesian.centre.x[self._lattice.whole]).max() < EXACT / 2:
-            if self.options.loss:  # a few Gauss-Newton steps say more of these discrete values than any forecast
+        archive = self.archive
+        hybrid = self._hybrid
+        bayesian = self._bayesian
+        while np.abs(bayesian.centre.x[self._lattice.discrete]).max() < EXACT / 2:
+            if self.options.loss:  # a few Gauss-Newton steps say more of these discrete values than a Gaussian process
                 yield from hybrid.descend()
             yield from hybrid.explore()
             yield from hybrid.descend()
@@ -90,30 +96,29 @@ class MixedIntegerStrategy(Strategy):
             if archive.ranking.infeasibility(archive.best.values) and (yield from self._descend_from_neighbours()):
                 continue  # other discrete values are likelier to help than the last digits of a violation
             stop = yield from hybrid.descend(to_the_end=True)
-            was_overtaken = stop is None and self._lattice.reals.size
+            was_overtaken = stop is None and self._lattice.continuous.size
             if not (was_overtaken or (yield from poll(self._lattice, archive, bayesian))):
                 return self._judge(stop)
         return Stop(Reason.UNBOUNDED)
 
     def _settle_under_noise(self) -> Search[Stop]:
         """Races the neighbours, descends in the continuous variables, and races again where the descent has led."""
-        archive, hybrid, bayesian, has_reals = (
-            self.archive,
-            self._hybrid,
-            self._bayesian,
-            bool(self._lattice.reals.size),
-        )
+        archive = self.archive
+        hybrid = self._hybrid
+        bayesian = self._bayesian
+        has_continuous = bool(self._lattice.continuous.size)
         yield from hybrid.explore_under_noise()
         has_moved: bool | None = True
         while has_moved:
-            has_moved = yield from race(archive, bayesian, archive.remaining // (1 + has_reals))
-        while has_moved is None and not has_reals and (yield from bayesian.step()):
+            has_moved = yield from race(archive, bayesian, archive.remaining // (1 + has_continuous))
+        while has_moved is None and not has_continuous and (yield from bayesian.step()):
             pass
         stop = None
-        while has_reals:
-            archive.reserve = min(FINAL_RACE_BUDGET * (self._lattice.whole.size + 1), archive.remaining // 4)
+        while has_continuous:
+            archive.reserve = min(FINAL_RACE_BUDGET * (self._lattice.discrete.size + 1), archive.remaining // 4)
             stop = (yield from hybrid.descend(to_the_end=True)) or Stop(Reason.STALLED)
-            archive.reserve, earlier = 0, archive.progress
+            archive.reserve = 0
+            earlier = archive.progress
             if hybrid.end and stop.reason is Reason.CONVERGED:
                 bayesian.believe(hybrid.end.point, earlier.noise)
                 if has_moved := (yield from race(archive, bayesian, archive.remaining)):
@@ -137,17 +142,20 @@ class MixedIntegerStrategy(Strategy):
         return Stop(Reason.CONVERGED, f"no neighbouring point is better{margin}")
 
     def _descend_from_neighbours(self) -> Search[bool]:
-        """A neighbour may be worse only because the continuous variables suit the incumbent. Returns whether one won."""
-        archive, lattice, best = self.archive, self._lattice, self.archive.best
-        if not lattice.reals.size:
+        """A neighbour may be worse only because the continuous values suit the incumbent. Returns whether one won."""
+        archive = self.archive
+        lattice = self._lattice
+        best = self.archive.best
+        if not lattice.continuous.size:
             return False
         points = next(self._bayesian.neighbourhood.around(best.x))
         values = archive.look_up(points)
         if archive.ranking.infeasibility(best.values):
-            order, most = archive.ranking.order(values), len(points)
+            order = archive.ranking.order(values)
+            most = len(points)
         else:
             order = np.argsort(values[:, OBJECTIVE])
-            most = max(archive.remaining // (NEIGHBOUR_DESCENT_BUDGET * (lattice.reals.size + 2)), 1)
+            most = max(archive.remaining // (NEIGHBOUR_DESCENT_BUDGET * (lattice.continuous.size + 2)), 1)
         points = points[order[~np.isnan(values[order, OBJECTIVE])]]
         for x in [x for x in points if not self._hybrid.has_descended(x)][:most]:
             archive.start_at(None)

@@ -10,14 +10,15 @@ from rtrdfo.search.problem.lattice import Lattice
 
 
 class Neighbourhood:
-    """A neighbour is one step away in one variable, or has another option.
+    """Finds the points that are one step away in one variable, or have another option.
 
     Where the linear constraints forbid such a step, it is joined by every second one that makes up for it, or failing
     that by a short move of several variables. Branch and bound finds those moves, so they are kept for other points.
     """
 
     def __init__(self, lattice: Lattice, rng: np.random.Generator) -> None:
-        self._lattice, self._rng = lattice, rng
+        self._lattice = lattice
+        self._rng = rng
         self._moves = np.empty((0, lattice.start.size))
 
     def around(self, x: Array) -> Iterator[Array]:
@@ -28,7 +29,7 @@ class Neighbourhood:
         if not lattice.polyhedron.has_rows:
             yield points
             return
-        points = lattice.mended(points)
+        points = lattice.repaired(points)
         is_open = lattice.polyhedron.meet_rows(points)
         pairs = self._rng.permutation(self._exchanges(x, columns, values, np.flatnonzero(~is_open)))
         leading = np.unique(pairs[:, 0], return_index=True)[1]
@@ -45,14 +46,17 @@ class Neighbourhood:
 
     def _steps(self, x: Array) -> tuple[Indices, Array]:
         """The variable and the new value of every single step."""
-        whole, chart, upper = self._lattice.whole, self._lattice.chart, self._lattice.problem.upper
-        grid, is_choice = chart.grid, chart.unordered[chart.is_whole]
-        here = np.rint(grid.position(x[whole]))
+        discrete = self._lattice.discrete
+        cube = self._lattice.cube
+        upper = self._lattice.problem.upper
+        grid = cube.grid
+        is_choice = cube.unordered[cube.is_discrete]
+        here = np.rint(grid.position(x[discrete]))
         ends = np.array([here - 1, here + 1])
         sides, which = np.nonzero((grid.first <= ends) & (ends <= grid.last) & ~is_choice)
-        others = [(i, k) for i in whole[is_choice] for k in range(int(upper[i]) + 1) if k != x[i]]
+        others = [(i, k) for i in discrete[is_choice] for k in range(int(upper[i]) + 1) if k != x[i]]
         choices, options = np.array(others, np.intp).reshape(-1, 2).T
-        return np.append(whole[which], choices), np.append(grid.value(ends)[sides, which], options)
+        return np.append(discrete[which], choices), np.append(grid.value(ends)[sides, which], options)
 
     def _exchanges(self, x: Array, columns: Indices, values: Array, blocked: Indices) -> Indices:
         """Pairs of steps that seem to meet the rows together, each with one that is `blocked` in front."""
@@ -69,10 +73,11 @@ class Neighbourhood:
 
     def _detour(self, x: Array, stepped: Array, column: int) -> Array | None:
         """A feasible point near x that has the stepped value in that column."""
-        lattice, chart = self._lattice, self._lattice.chart
-        points = lattice.feasible(chart.points(chart.places(np.clip(x + self._moves, lattice.problem.lower, None))))
+        lattice = self._lattice
+        cube = self._lattice.cube
+        points = lattice.feasible(cube.points(cube.coordinates(np.clip(x + self._moves, lattice.problem.lower, None))))
         if len(points := points[points[:, column] == stepped[column]]):
-            return points[(np.abs(points - x) / chart.lengths).sum(axis=1).argmin()]
+            return points[(np.abs(points - x) / cube.lengths).sum(axis=1).argmin()]
         if (found := lattice.nearest(stepped, column)) is not None:
             self._moves = np.vstack([self._moves, found - x, x - found])
         return found

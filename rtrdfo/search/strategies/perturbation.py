@@ -1,4 +1,4 @@
-"""Iterated local search, as in Lourenço, Martin and Stützle, *Iterated local search*, for continuous variables."""
+"""Iterated local search, as in Lourenço, Martin and Stützle, *Iterated local search: framework and applications*."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import numpy as np
 from rtrdfo.search.archive.archive import Archive
 from rtrdfo.search.local.loop import Descent
 from rtrdfo.search.local.state import spare_point
-from rtrdfo.search.local.trust_region import FIRST
+from rtrdfo.search.local.trust_region import INITIAL_RADIUS
 from rtrdfo.search.problem.region import Region
 from rtrdfo.search.protocol import Options, Search
 from rtrdfo.search.strategies.strategy import Minimum, Strategy, begin_descent, end_of
@@ -40,7 +40,9 @@ class PerturbationStrategy(Strategy):
 
     def _first_descent(self) -> Search[Descent | None]:
         region = self._region
-        self.archive.publish(spare=partial(spare_point, region, region.origin, FIRST) if region.dimension else None)
+        self.archive.publish(
+            spare=partial(spare_point, region, region.origin, INITIAL_RADIUS) if region.dimension else None
+        )
         return begin_descent(self.archive, region, self.options, self.rng)
 
     def minimize(self) -> Search[Minimum]:
@@ -50,8 +52,9 @@ class PerturbationStrategy(Strategy):
 
     def restart(self, lead: float) -> Search[bool]:
         state = self._descent.state
-        region, best = state.region, state.rival if state.rival and lead <= 0 else state.centre
-        if state.rival and lead:  # the function has more than one minimum, so a return says less
+        region = state.region
+        best = state.incumbent if state.incumbent and lead <= 0 else state.centre
+        if state.incumbent and lead:  # the function has more than one minimum, so a return says less
             self.return_cost = 2
         self._size *= 1.0 if lead > 0 else PERTURBATION_SHRINKAGE if lead < 0 else PERTURBATION_GROWTH
         self._reflects = not (state.evaluator.best or self._reflects)

@@ -1,4 +1,8 @@
-"""Comparing a point of a lattice with its neighbours: a poll, as in pattern search, and a race under noise."""
+"""Comparing a point of a lattice with its neighbours.
+
+The poll is that of Audet and Dennis, *Pattern search algorithms for mixed variable programming*. Under noise it is a
+race, as in Maron and Moore, *Hoeffding races*.
+"""
 
 import math
 from itertools import chain
@@ -20,7 +24,8 @@ MAX_REPEATS = 32  # of each point, after which those still in a race count as eq
 
 def poll(lattice: Lattice, archive: Archive, bayesian: BayesianSearch) -> Search[bool]:
     """Returns whether a neighbour of the centre, or any other point, has taken its place."""
-    centre, ranking = bayesian.centre, archive.ranking
+    centre = bayesian.centre
+    ranking = archive.ranking
     for points in bayesian.neighbourhood.around(centre.x):
         yield from sample_all(archive, bayesian, points)
         values = archive.look_up(points)
@@ -40,8 +45,9 @@ def sample_all(archive: Archive, bayesian: BayesianSearch, points: Array) -> Sea
 
 
 def _combine(lattice: Lattice, archive: Archive, x: Array, better: Array) -> Search[None]:
-    """Steps that gain one by one are tried together, the best first, and then twice as far while that gains."""
-    chart, merged = lattice.chart, [x]
+    """Steps that improve one by one are tried together, the best first, and then twice as far while that improves."""
+    cube = lattice.cube
+    merged = [x]
     for point in better:
         is_changed = point != x
         if (merged[-1] == x)[is_changed].all():
@@ -50,30 +56,35 @@ def _combine(lattice: Lattice, archive: Archive, x: Array, better: Array) -> Sea
     yield from archive.sample(np.array(merged)[counts[counts > 1]])
     best = None
     while archive.local_best and archive.local_best is not best:
-        best, places = archive.local_best, chart.places(archive.local_best.x)
-        farther = np.where(chart.unordered, places, 2 * places - chart.places(x))
-        yield from archive.sample(lattice.feasible(chart.points(farther[None])))
+        best = archive.local_best
+        coordinates = cube.coordinates(archive.local_best.x)
+        farther = np.where(cube.unordered, coordinates, 2 * coordinates - cube.coordinates(x))
+        yield from archive.sample(lattice.feasible(cube.points(farther[None])))
 
 
 def race(archive: Archive, bayesian: BayesianSearch, budget: int) -> Search[bool | None]:
     """A poll under noise: each point is evaluated again until it clearly trails. None if `budget` was too little."""
-    centre, end = bayesian.centre, archive.nfev + budget
+    centre = bayesian.centre
+    end = archive.nfev + budget
     points = np.array([centre.x, *chain.from_iterable(bayesian.neighbourhood.around(centre.x))])
-    laps = np.empty((0, len(points), centre.values.size))
-    while len(laps) < 2 or (len(points) > 1 and len(laps) < MAX_REPEATS):
+    repeats = np.empty((0, len(points), centre.values.size))
+    while len(repeats) < 2 or (len(points) > 1 and len(repeats) < MAX_REPEATS):
         if archive.nfev + len(points) > end:
             return None
-        laps = np.concatenate([laps, (yield from archive.sample(points, again=True))[None]])
-        if (count := len(laps)) < 2:
+        repeats = np.concatenate([repeats, (yield from archive.sample(points, again=True))[None]])
+        if (count := len(repeats)) < 2:
             continue
-        means = np.nanmean(laps, axis=0) if np.isfinite(laps).any(axis=0).all() else laps.mean(axis=0)
+        means = np.nanmean(repeats, axis=0) if np.isfinite(repeats).any(axis=0).all() else repeats.mean(axis=0)
         first = archive.ranking.order(means)[0]
         if np.isnan(means[first, OBJECTIVE]):
             return None
-        noise = np.sqrt(np.nanmedian(laps.var(axis=0, ddof=1), axis=0) * (count - 1) / (count - 1 - MEDIAN_SHORTFALL))
+        noise = np.sqrt(
+            np.nanmedian(repeats.var(axis=0, ddof=1), axis=0) * (count - 1) / (count - 1 - MEDIAN_SHORTFALL)
+        )
         bayesian.believe(Evaluation(points[first], means[first]), float(np.nan_to_num(noise[OBJECTIVE])))
-        hopes = means - ELIMINATION_ERRORS * noise * math.sqrt(2 / count)
-        stays = np.array([archive.ranking.beats(hope, means[first]) for hope in hopes])
+        bounds = means - ELIMINATION_ERRORS * noise * math.sqrt(2 / count)
+        stays = np.array([archive.ranking.beats(bound, means[first]) for bound in bounds])
         stays[first] = True
-        points, laps = points[stays], laps[:, stays]
+        points = points[stays]
+        repeats = repeats[:, stays]
     return not (points == centre.x).all(axis=1).any()

@@ -11,7 +11,7 @@ from rtrdfo.search.archive.samples import Evaluation
 from rtrdfo.search.local.evaluator import Evaluator
 from rtrdfo.search.local.loop import Descent
 from rtrdfo.search.local.state import State
-from rtrdfo.search.local.termination.diagnosis import SAME_PLACE
+from rtrdfo.search.local.termination.diagnosis import SAME_BASIN
 from rtrdfo.search.problem.region import Region
 from rtrdfo.search.protocol import Options, Reason, Search, Stop
 
@@ -36,7 +36,9 @@ class Strategy(ABC):
     return_cost: int  # a restart that comes back to the best minimum counts as so many of those
 
     def __init__(self, archive: Archive, options: Options, rng: np.random.Generator) -> None:
-        self.archive, self.options, self.rng = archive, options, rng
+        self.archive = archive
+        self.options = options
+        self.rng = rng
 
     @abstractmethod
     def start(self) -> Search[bool]:
@@ -76,8 +78,10 @@ def begin_descent(
 
 
 def end_of(descent: Descent) -> Minimum:
-    state, region, centre = descent.state, descent.state.region, descent.state.centre
+    state = descent.state
+    region = descent.state.region
+    centre = descent.state.centre
     basin = np.full(region.start.size, np.inf)
-    basin[region.free] = SAME_PLACE * region.rates(centre.z)
+    basin[region.free] = SAME_BASIN * region.rates(centre.z)
     point = Evaluation(region.to_user(centre.z), centre.values)
     return Minimum(descent.stop or Stop(Reason.STALLED), point, state.margin(centre), basin, not region.dimension)

@@ -56,7 +56,7 @@ class Shuffler(Executor):
 
     def __init__(self, seed, monkeypatch):
         self.tasks, self.most, self.rng = [], 0, np.random.default_rng(seed)
-        monkeypatch.setattr("rtrdfo.run.execute.flight.wait", self.wait)
+        monkeypatch.setattr("rtrdfo.run.execute.pending.wait", self.wait)
 
     def submit(self, function, *args):
         self.tasks.append((Future(), function, args))
@@ -184,7 +184,7 @@ class TestProcesses:
                 raise KeyboardInterrupt
             return wait(*args)
 
-        monkeypatch.setattr("rtrdfo.run.execute.flight.wait", wait_or_interrupt)
+        monkeypatch.setattr("rtrdfo.run.execute.pending.wait", wait_or_interrupt)
         result = minimize(objective, X0, workers=2, width=1)
         assert (result.status, result.nfev) == (Status.INTERRUPTED, 1)
         with pytest.raises(ProcessLookupError):

@@ -17,7 +17,7 @@ import pytest
 from scipy.optimize import OptimizeWarning
 
 from rtrdfo import CheckpointError, Optimizer, Status, minimize, read_history
-from rtrdfo.run.engine.points import Archive
+from rtrdfo.run.engine.points import PointStore
 from rtrdfo.run.storage.store import Store
 from tests.run.storage.fixtures import make
 from tests.run.support import Spy, assert_same, finish, rosenbrock
@@ -117,16 +117,16 @@ def test_beyond_5000_variables_only_the_best_point_is_stored(tmp_path):
     assert np.array_equal(read_history(tmp_path / "run.db").best_x, result.x)
 
 
-def test_an_archive_follows_points_that_drift_from_its_base():
-    rng, archive, x, points = np.random.default_rng(0), Archive(300), np.zeros(300), []
+def test_a_point_store_follows_points_that_drift_from_its_base():
+    rng, store, x, points = np.random.default_rng(0), PointStore(300), np.zeros(300), []
     for row in range(2000):
         if row % 200 == 0:
             x[rng.choice(300, 100)] += 1
         points.append(x.copy())
         points[-1][row % 300] = -0.0
-        archive.put(row, points[-1])
-    assert all(archive.get(row).tobytes() == x.tobytes() for row, x in enumerate(points))
-    assert sum(map(len, archive.data.values())) < 2000 * 100
+        store.put(row, points[-1])
+    assert all(store.get(row).tobytes() == x.tobytes() for row, x in enumerate(points))
+    assert sum(map(len, store.data.values())) < 2000 * 100
 
 
 @pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
@@ -154,7 +154,7 @@ class TestFilesOfEachRelease:
     ):
         path, options = tmp_path / "run.db", {"seed": 0, "maxfev": 120}
         with monkeypatch.context() as patch:
-            patch.setattr(Archive, "put", lambda *_: None)  # as format 1 had it
+            patch.setattr(PointStore, "put", lambda *_: None)  # as format 1 had it
             earlier = minimize(rosenbrock, X0, checkpoint=path, **options)
         other_rounding()
         with pytest.warns(OptimizeWarning, match=r"\d+ of the 120 recorded points could not be rebuilt") as caught:

@@ -16,10 +16,11 @@ from rtrdfo.search.problem.region import Region
 from rtrdfo.search.protocol import Search
 
 Place = Callable[[int, float], Array]  # the point at an offset along a direction, in the user's variables
-SHORTER = np.array([1.0, 0.9, 0.8, 0.7])  # the widths of a probe and of its stand-ins
-ROUNDING = 4 * EPS  # of a position, in units. A width at its root balances it against the curvature
-WIDEST = 1.0  # units
-RISE = 30.0  # central differences go where the curvature alone would raise the value by this many errors
+STAND_IN_WIDTHS = np.array([1.0, 0.9, 0.8, 0.7])  # of a probe and of its stand-ins, as shares of its width
+POSITION_ROUNDING = 4 * EPS  # in units. A width at its square root balances it against the curvature
+MAX_WIDTH = 1.0  # units; a wider probe says nothing of the derivative at the centre
+# Central differences go where the curvature alone would raise the value by this many errors.
+CENTRAL_SIGNAL_TO_NOISE = 30.0
 MAX_BATCH_NUMBERS = 2_000_000  # of the outputs in one batch, which the run holds too
 
 
@@ -32,38 +33,41 @@ class Scheme(Enum):
 
 
 class Differences(NamedTuple):
-    """One entry for each direction, NaN where it could not be measured."""
+    """Holds finite differences, with an entry for each direction that is NaN where its probes failed."""
 
-    slopes: Array  # with a column for each output
-    bends: Array  # second derivatives, in the same columns
+    derivatives: Array  # with a column for each output
+    second_derivatives: Array  # second derivatives, in the same columns
     offsets: Array  # how far the probes went
     is_mirrored: Mask  # whether they went both ways, and both gave a value
 
     @property
     def curvatures(self) -> Array:
-        return self.bends[:, OBJECTIVE]
+        return self.second_derivatives[:, OBJECTIVE]
 
     @property
     def rises(self) -> tuple[Array, Array]:
         """The sizes of the odd and the even part of the rise at each probe; 0 where they are not known."""
         widths = self.offsets[:, None]
-        return np.abs(np.nan_to_num(self.slopes)) * widths, np.abs(np.nan_to_num(self.bends)) * widths**2 / 2
+        return np.abs(np.nan_to_num(self.derivatives)) * widths, np.abs(
+            np.nan_to_num(self.second_derivatives)
+        ) * widths**2 / 2
 
     def put(self, rows: Indices | Mask, newer: Differences) -> None:
-        for whole, part in zip(self, newer, strict=True):
-            whole[rows] = part
+        for field, part in zip(self, newer, strict=True):
+            field[rows] = part
 
     @property
     def gradient(self) -> Array:
-        return self.slopes[:, OBJECTIVE]
+        return self.derivatives[:, OBJECTIVE]
 
 
 def probe_widths(state: State, curvature: Array | float, scheme: Scheme) -> Array:
     """For each variable, a width at which the error of the values does no more harm than the curvature."""
-    rounding, is_central = ROUNDING * np.maximum(np.abs(state.centre.z), 1.0), scheme is Scheme.CENTRAL
-    needed = np.sqrt((2 * RISE if is_central else 4) * state.error / curvature)
+    rounding = POSITION_ROUNDING * np.maximum(np.abs(state.centre.z), 1.0)
+    is_central = scheme is Scheme.CENTRAL
+    needed = np.sqrt((2 * CENTRAL_SIGNAL_TO_NOISE if is_central else 4) * state.error / curvature)
     least = np.maximum(np.cbrt(rounding) / 3 if is_central else np.sqrt(rounding), 4 * rounding)
-    return np.maximum(np.minimum(needed, WIDEST), least)
+    return np.maximum(np.minimum(needed, MAX_WIDTH), least)
 
 
 def probe_variables(
@@ -79,7 +83,8 @@ def probe_variables(
 
     They are of the values, or else of the whole `Point.vector`. One-sided ones allow for the expected `curvatures`.
     """
-    region, base = state.region, base or state.centre
+    region = state.region
+    base = base or state.centre
     if not region.hull.count:
         widths = (base.z[axes] + widths) - base.z[axes]  # a width that rounding does not change
     if not region.is_box:
@@ -87,12 +92,14 @@ def probe_variables(
         direction = axis_directions(region, axes)
         return (yield from probe_lines(state, base, direction, widths, scheme, curvatures, of_vector)), base
     z = base.z
-    x, columns = region.unscaled(z), region.free[axes].tolist()
-    starts, lows, highs, units = (v[axes].tolist() for v in (z, region.lower, region.upper, region.unit))
+    x = region.unscaled(z)
+    columns = region.free[axes].tolist()
+    starts, lows, highs, scales = (v[axes].tolist() for v in (z, region.lower, region.upper, region.scale))
 
     def place(i: int, offset: float) -> Array:
-        point, end = x.copy(), starts[i] + offset
-        point[columns[i]] = units[i] * (lows[i] if end < lows[i] else highs[i] if end > highs[i] else end)
+        point = x.copy()
+        end = starts[i] + offset
+        point[columns[i]] = scales[i] * (lows[i] if end < lows[i] else highs[i] if end > highs[i] else end)
         return region.transform.backward(point)
 
     rooms = region.upper[axes] - z[axes], z[axes] - region.lower[axes]
@@ -110,7 +117,8 @@ def probe_lines(
     of_vector: bool = False,
 ) -> Search[Differences]:
     """Probe along directions of length at most 1 that lie along the hull. They are built only when needed."""
-    region, z = state.region, base.z
+    region = state.region
+    z = base.z
 
     def place(i: int, offset: float) -> Array:
         return region.to_user(region.clip(z + offset * direction(i)))
@@ -149,8 +157,10 @@ def measure_changes(
     state: State, base: Point, count: int, build: Callable[[int], Array], of_vector: bool, stand_ins: int = 0
 ) -> Search[tuple[Array, Indices]]:
     """The change of the outputs from the base at each point, and the turn of the stand-in that gave it."""
-    origin, most = base.vector if of_vector else base.values, batch_size(state)
-    changes, turns = np.empty((count, origin.size)), np.empty(count, np.intp)
+    origin = base.vector if of_vector else base.values
+    most = batch_size(state)
+    changes = np.empty((count, origin.size))
+    turns = np.empty(count, np.intp)
 
     def build_part(first: int, size: int, i: int) -> Array:
         return build(first + i % size + i // size * count)
@@ -174,33 +184,33 @@ def _differences(
     side = -1.0 if scheme is Scheme.BACKWARD else 1.0
     ahead, behind = rooms[:: int(side)]
     forward = (ahead >= widths) | (ahead >= behind)
-    sign, more, less = (
-        np.where(forward, side, -side),
-        np.where(forward, ahead, behind),
-        np.where(forward, behind, ahead),
-    )
+    sign = np.where(forward, side, -side)
+    more = np.where(forward, ahead, behind)
+    less = np.where(forward, behind, ahead)
     first = sign * np.minimum(widths, more)
     mirrored = less >= np.abs(first) / 3
     if scheme is Scheme.CENTRAL:
         first = np.where(mirrored, sign * np.minimum(np.abs(first), less), first)
         both = np.concatenate([first, np.where(mirrored, -first, first / 2)])
-        found, both = yield from quotients(both * SHORTER[:, None], first.size)
-        (near, far), (first, second) = np.split(found, 2), np.split(both, 2)
-        bends = 2 * (near - far) / (first - second)[:, None]
+        found, both = yield from quotients(both * STAND_IN_WIDTHS[:, None], first.size)
+        (near, far) = np.split(found, 2)
+        (first, second) = np.split(both, 2)
+        second_derivatives = 2 * (near - far) / (first - second)[:, None]
     else:
-        choices = first * SHORTER[:, None]
+        choices = first * STAND_IN_WIDTHS[:, None]
         choices[1] = np.where(less >= np.abs(first), -first, choices[1])
         near, first = yield from quotients(choices, first.size)
-        bends = np.broadcast_to(np.nan, near.shape)
+        second_derivatives = np.broadcast_to(np.nan, near.shape)
     if (failed := np.isnan(near[:, 0])).any():
         if scheme is not Scheme.CENTRAL:
             second = np.where(failed, np.where(mirrored, -sign * np.minimum(widths, less), first / 2), 0.0)
             far, _ = yield from quotients(second[None], first.size)
-        near[failed], first = far[failed], np.where(failed, second, first)
-    is_paired = ~np.isnan(bends[:, 0])
-    near[is_paired] -= bends[is_paired] * first[is_paired, None] / 2
+        near[failed] = far[failed]
+        first = np.where(failed, second, first)
+    is_paired = ~np.isnan(second_derivatives[:, 0])
+    near[is_paired] -= second_derivatives[is_paired] * first[is_paired, None] / 2
     near[:, OBJECTIVE] -= np.where(is_paired, 0.0, curvatures * first / 2)
-    return Differences(near, bends, np.abs(first), mirrored & is_paired)
+    return Differences(near, second_derivatives, np.abs(first), mirrored & is_paired)
 
 
 def _quotients(
@@ -210,8 +220,11 @@ def _quotients(
 
     They are the first row of `choices`, in which zeros are left out. Further rows stand in for a probe that is late.
     """
-    offsets, chosen = choices[0].copy(), np.flatnonzero(choices[0])
-    lines, lengths, size = (chosen % count).tolist(), choices[:, chosen].ravel().tolist(), chosen.size
+    offsets = choices[0].copy()
+    chosen = np.flatnonzero(choices[0])
+    lines = (chosen % count).tolist()
+    lengths = choices[:, chosen].ravel().tolist()
+    size = chosen.size
     changes, turns = yield from measure_changes(
         state, base, size, lambda i: place(lines[i % size], lengths[i]), of_vector, len(choices) - 1
     )

@@ -5,8 +5,8 @@ import numpy as np
 from rtrdfo._types import Array
 from rtrdfo.search.local.state import EPS
 
-MIN_LEVELS = 4  # distinct changes that must agree, since one or two are often round by design
-MAX_MISFIT = 1e-4  # of the digit; with that many levels, chance passes this test once in 1e14 times
+MIN_DISTINCT_CHANGES = 4  # that must agree on a digit, since one or two are often round by design
+MAX_MISFIT = 1e-4  # of the digit; with that many changes, chance passes this test once in 1e14 times
 DECADES = 10.0 ** -np.arange(10)  # below the largest change, in which the digit is looked for
 
 
@@ -24,4 +24,4 @@ def last_digits(values: Array, changes: Array, earlier: Array) -> Array:
     fits = np.abs(counts - multiples).max(axis=1) < MAX_MISFIT
     fits &= MAX_MISFIT * digits > EPS * np.abs(values)
     found = np.where(fits, digits, 0.0).max(axis=0)
-    return np.where(levels >= MIN_LEVELS, found, earlier)
+    return np.where(levels >= MIN_DISTINCT_CHANGES, found, earlier)

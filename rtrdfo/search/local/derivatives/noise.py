@@ -1,4 +1,8 @@
-"""The error in the values: random noise, rounding, or ripples too fine to follow."""
+"""The error in the values: random noise, rounding, or ripples too fine to follow.
+
+It is what a low polynomial cannot explain along a short line, as in the ECnoise of Moré and Wild, *Estimating
+computational noise*.
+"""
 
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
@@ -12,16 +16,17 @@ from rtrdfo.search.local.state import EPS, State, norm
 from rtrdfo.search.problem.outputs import OBJECTIVE, Point
 from rtrdfo.search.protocol import Search
 
-CLEAN = 1e3 * EPS  # an error under this share of the value is what any sum in double precision has
+MAX_EXACT_ERROR = 1e3 * EPS  # of the value: what any sum in double precision has
 MIN_RANDOM_NOISE = 1e-10  # of the values; a smaller error is taken for rounding, and no point is repeated for it
-SPACINGS = (1e-7, 1e-5, 1e-3, 1e-2, 1e-1)  # rounded values stay equal until the spacing is wide enough
-# Uneven, since a line through evenly spaced points can meet the steps of a rounded function in step.
-STATIONS = np.array([0.0, 1.0, 2.3, 3.1, 4.6, 5.2, 6.7, 7.5])
-ASIDE = 300.0  # spacings from the centre to a second line
-RATIO = 4.0  # by which chance can make two measurements of one error differ
-GLANCE = 4  # stations that tell a clean function from the others
-CLOSING, MOST_CLOSING = 0.02, 25  # of the budget, and in all
-REPEATS = 4  # the fewest whose variance is within a factor of three more often than not
+SPACINGS = (1e-7, 1e-5, 1e-3, 1e-2, 1e-1)  # units; rounded values stay equal until the spacing is wide enough
+# Uneven, since evenly spaced points can keep in step with the steps of a rounded function.
+LINE_POSITIONS = np.array([0.0, 1.0, 2.3, 3.1, 4.6, 5.2, 6.7, 7.5])
+SECOND_LINE_OFFSET = 300.0  # spacings from the centre, which is clear of any kink there
+MAX_CHANCE_RATIO = 4.0  # by which two estimates of one error can differ
+FIRST_POSITIONS = 4  # are enough to tell an exact function from the others
+FINAL_REPEAT_SHARE = 0.02  # of the budget goes to repeats at the answer
+MAX_FINAL_REPEATS = 25  # they give its standard error to a seventh
+MIN_REPEATS = 4  # the fewest whose variance is within a factor of three more often than not
 
 
 class Texture(Enum):
@@ -41,19 +46,20 @@ class Repeats(NamedTuple):
 
 def measure_noise(state: State) -> Search[None]:
     """Record the error of the values, and whether it differs between repeats."""
-    centre, noise = state.centre, state.noise
+    centre = state.centre
+    noise = state.noise
     direction = line_direction(state)
-    size = max(abs(centre.fun), state.drop)
+    size = max(abs(centre.fun), state.total_reduction)
     visible = [each for each in SPACINGS[:-1] if each * size >= noise.digits[OBJECTIVE]]
     spacings = [*visible, SPACINGS[-1]]
     levels, spacing = yield from _errors_of_values(state, centre, direction, spacings)
     noise.record(levels)
     if noise.level and not (noise.is_random or state.options.noisy):
-        # A kink, or a variable whose unit is far too long, is rough only near the centre. Error is so everywhere.
-        (aside,) = yield from state.evaluator.step(centre.z, [min(ASIDE * spacing, 1.0) * direction])
+        # A kink, or a variable whose scale is far too long, is rough only near the centre. Error is so everywhere.
+        (aside,) = yield from state.evaluator.step(centre.z, [min(SECOND_LINE_OFFSET * spacing, 1.0) * direction])
         if not aside.failed:
             elsewhere, _ = yield from _errors_of_values(state, aside, direction, spacings[spacings.index(spacing) :])
-            noise.record(np.minimum(levels, RATIO * elsewhere))
+            noise.record(np.minimum(levels, MAX_CHANCE_RATIO * elsewhere))
     may_be_random = noise.level > MIN_RANDOM_NOISE * size and spacing == spacings[0]
     if not noise.is_random and (yield from is_random(state, may_be_random)):
         noise.record(levels, is_random=True)
@@ -68,28 +74,32 @@ def is_random(state: State, is_suspected: bool) -> Search[bool]:
 
     Values that were equal at a narrower spacing are rounded, and no reason for suspicion.
     """
-    archive, centre = state.archive, state.centre
+    archive = state.archive
+    centre = state.centre
     is_due = (
         archive.is_repeatable is not False if state.options.noisy else is_suspected and archive.is_repeatable is None
     )
-    for _ in range(REPEATS if is_due else 0):
+    for _ in range(MIN_REPEATS if is_due else 0):
         for again in (yield from state.evaluator.repeat(centre.z, 1)):
             archive.is_repeatable = np.array_equal(again.vector, centre.vector)
             return not archive.is_repeatable
     return archive.is_repeatable is False
 
 
-def resample(state: State, count: int = REPEATS) -> Search[Repeats | None]:
-    """Give the centre the mean of fresh outputs, which do not share the luck that made it the centre.
+def resample(state: State, count: int = MIN_REPEATS) -> Search[Repeats | None]:
+    """Give the centre the mean of fresh outputs, which do not share the chance that made it the centre.
 
     Returns None if fewer than two evaluations succeeded.
     """
-    centre, size = state.centre, 0
+    centre = state.centre
+    size = 0
     total, squares = np.zeros((2, centre.vector.size))
     for first in range(0, count, most := batch_size(state)):
         for point in (yield from state.evaluator.repeat(centre.z, min(most, count - first))):
             change = point.vector - centre.vector
-            total, squares, size = total + change, squares + change**2, size + 1
+            total = total + change
+            squares = squares + change**2
+            size = size + 1
     if size < 2:
         return None
     state.revalue(*state.objective.point(centre.z, centre.vector + total / size)[1:])
@@ -107,7 +117,7 @@ def refresh(state: State) -> Search[None]:
 def closing_repeats(state: State) -> int:
     """How often the answer is evaluated at the end, to give each output a mean and its error."""
     return (
-        min(int(CLOSING * state.archive.budget.maxfev), MOST_CLOSING)
+        min(int(FINAL_REPEAT_SHARE * state.archive.budget.maxfev), MAX_FINAL_REPEATS)
         if state.noise.is_random and state.options.noisy
         else 0
     )
@@ -121,10 +131,10 @@ def walk_line(
     judge: Callable[[list[Point], float], Texture],
     may_turn: bool = True,
 ) -> Search[tuple[Texture, list[Point], float]]:
-    """Widens the stations until the outputs are not stepped. Returns what they then show, the points and the spacing."""
+    """Widens the spacing until the outputs are not stepped. Returns their texture then, the points and the spacing."""
     for spacing in spacings:
         points = [origin]
-        for stations in (STATIONS[1:GLANCE], STATIONS[GLANCE:]):
+        for stations in (LINE_POSITIONS[1:FIRST_POSITIONS], LINE_POSITIONS[FIRST_POSITIONS:]):
             points += yield from state.evaluator.step(origin.z, np.outer(spacing * stations, direction))
             if may_turn and points[-1].failed and points[-2].failed:  # the line leads into a region of failures
                 return (
@@ -150,13 +160,14 @@ def _judge_objective(points: list[Point], _: float) -> Texture:
     fun = np.array([point.fun for point in points])
     if 2 * np.unique(fun).size <= fun.size:
         return Texture.STEPPED
-    is_rough = misfits(fun[:, None])[0] > CLEAN * max(abs(fun[0]), 1e3 * np.ptp(fun))
+    is_rough = misfits(fun[:, None])[0] > MAX_EXACT_ERROR * max(abs(fun[0]), 1e3 * np.ptp(fun))
     return Texture.ROUGH if is_rough else Texture.SMOOTH
 
 
 def line_direction(state: State) -> Array:
     """A random direction with room, in which each variable moves by about a unit, or more where floats are sparse."""
-    region, z = state.region, state.centre.z
+    region = state.region
+    z = state.centre.z
     direction = region.hull.tangent(np.sqrt(np.maximum(np.abs(z), 1.0)) * state.rng.standard_normal(z.size))
     direction /= np.sqrt(region.dimension)
     if region.is_box:
@@ -170,9 +181,10 @@ def line_direction(state: State) -> Array:
 
 def misfits(rows: Array) -> Array:
     """For each column of values at the first stations, the deviation from a polynomial. Failed rows are left out."""
-    sound = np.isfinite(rows[:, 0])
-    stations, rises = STATIONS[: len(rows)][sound], rows[sound] - rows[0]
-    degree = 2 if len(rows) == GLANCE else 3
+    is_valid = np.isfinite(rows[:, 0])
+    stations = LINE_POSITIONS[: len(rows)][is_valid]
+    rises = rows[is_valid] - rows[0]
+    degree = 2 if len(rows) == FIRST_POSITIONS else 3
     if len(rises) <= degree + 1:
         return np.zeros(rows.shape[1])
     powers = np.vander(stations, degree + 1)

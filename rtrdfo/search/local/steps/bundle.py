@@ -8,18 +8,20 @@ import numpy as np
 from rtrdfo._matrices import dense
 from rtrdfo._types import Array
 from rtrdfo.search.local.state import State
-from rtrdfo.search.local.steps.projection import EQUALITY, UNLIMITED
+from rtrdfo.search.local.steps.projection import DAQP_EQUALITY, DAQP_INFINITY
 from rtrdfo.search.local.surrogate import Proposal
 
-RIDGE = 1e-6  # on the height, which is at most 1 as scaled here; the solver wants a definite Hessian
+HEIGHT_RIDGE = 1e-6  # the height is at most 1 as scaled here, and the solver wants a definite Hessian
 
 
-def solve_cuts(slopes: Array, offsets: Array, Q: Array, state: State) -> Proposal:
-    """Minimize ``max(offsets + slopes @ s) + s @ Q @ s``. The bound is by duality, and holds whatever the error."""
-    region, z, n = state.region, state.centre.z, state.region.n
+def solve_bundle(gradients: Array, offsets: Array, Q: Array, state: State) -> Proposal:
+    """Minimize ``max(offsets + gradients @ s) + s @ Q @ s``. The bound is by duality, and holds whatever the error."""
+    region = state.region
+    z = state.centre.z
+    n = state.region.n
     values, vectors = np.linalg.eigh(2 * Q)
     root = vectors / np.sqrt(np.maximum(values, 1e-15 * values[-1]))
-    scale = float(np.mean(np.sum((slopes @ root) ** 2, axis=1)))
+    scale = float(np.mean(np.sum((gradients @ root) ** 2, axis=1)))
     if not 0 < scale < math.inf:
         return Proposal(np.zeros(n), 0.0, 0.0, n, math.nan, 0.0 if scale == 0 else math.inf)
     root *= math.sqrt(scale)
@@ -29,18 +31,25 @@ def solve_cuts(slopes: Array, offsets: Array, Q: Array, state: State) -> Proposa
     faces = np.concatenate([normals[np.isfinite(slack)], dense(region.hull.rows)]) @ root
     lengths = np.linalg.norm(faces, axis=1)
     rows = np.block(
-        [[slopes @ root / scale, -np.ones((len(slopes), 1))], [faces / lengths[:, None], 0 * lengths[:, None]]]
+        [[gradients @ root / scale, -np.ones((len(gradients), 1))], [faces / lengths[:, None], 0 * lengths[:, None]]]
     )
     limits = np.append(-offsets / scale, np.append(slack[np.isfinite(slack)], np.zeros(region.hull.count)) / lengths)
     is_equality = np.arange(len(rows)) >= len(rows) - region.hull.count
     solution, _, _, info = daqp.solve(
-        np.diag(np.append(np.ones(n), RIDGE)), np.eye(n + 1)[n], rows, limits, np.where(is_equality, 0.0, -UNLIMITED),
-        (EQUALITY * is_equality).astype(np.int32), primal_tol=1e-13,
-    )  # fmt: skip
+        np.diag(np.append(np.ones(n), HEIGHT_RIDGE)),
+        np.eye(n + 1)[n],
+        rows,
+        limits,
+        np.where(is_equality, 0.0, -DAQP_INFINITY),
+        (DAQP_EQUALITY * is_equality).astype(np.int32),
+        primal_tol=1e-13,
+    )
     step = region.move(z, root @ solution[:n]) - z
-    gain = max(-float(np.max(offsets + slopes @ step)), 0.0)
+    reduction = max(-float(np.max(offsets + gradients @ step)), 0.0)
     multipliers = np.where(is_equality, info["lam"], np.maximum(info["lam"], 0.0))
-    multipliers /= multipliers[: len(slopes)].sum()
+    multipliers /= multipliers[: len(gradients)].sum()
     rest = multipliers @ rows[:, :n]
     most = scale * float(multipliers @ limits + rest @ rest)
-    return Proposal(step, gain, -gain, n, math.nan, max(most - gain, 0.0) if math.isfinite(most) else math.inf)
+    return Proposal(
+        step, reduction, -reduction, n, math.nan, max(most - reduction, 0.0) if math.isfinite(most) else math.inf
+    )

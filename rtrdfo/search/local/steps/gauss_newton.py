@@ -7,7 +7,7 @@ import numpy as np
 
 from rtrdfo._types import Array, Matrix
 from rtrdfo.search.local.state import State, norm
-from rtrdfo.search.local.steps.levenberg_marquardt import Damped
+from rtrdfo.search.local.steps.levenberg_marquardt import LevenbergMarquardt
 from rtrdfo.search.local.steps.norms import solve_norm
 from rtrdfo.search.local.steps.sqp import solve_linearized
 from rtrdfo.search.local.steps.subproblem import Subproblem
@@ -16,8 +16,8 @@ from rtrdfo.search.problem.outputs import Point
 from rtrdfo.subproblem import DiagonalPlusLowRank
 from rtrdfo.subproblem.internal import Operator
 
-REWEIGHINGS = 30  # of a robust loss, in one step. They cost no evaluation, and stop once they gain under a thousandth
-PASSES = 6  # of holding more variables at their bounds, for a seed of P that is near the right face
+MAX_REWEIGHTINGS = 30  # of a robust loss in one step. They cost no evaluation, and stop once they add a thousandth
+ACTIVE_SET_PASSES = 6  # of holding more variables at their bounds, for a first row of P that is near the right face
 
 
 def solve_fit(surrogate: GaussNewtonSurrogate, state: State) -> Proposal:
@@ -25,47 +25,52 @@ def solve_fit(surrogate: GaussNewtonSurrogate, state: State) -> Proposal:
     if fit.objective.loss.is_norm:
         proposal = solve_norm(surrogate, fit, state)
     else:
-        squares = Squares(surrogate, fit.residuals, state)
+        squares = WeightedSubproblem(surrogate, fit.residuals, state)
         proposal = squares.solve(fit.residuals)
-        for _ in range(REWEIGHINGS if fit.objective.loss.kind != "linear" and not state.outputs.constraints else 0):
-            again = Squares(surrogate, fit.residuals + fit.jacobian @ proposal.step, state)
+        for _ in range(
+            MAX_REWEIGHTINGS if fit.objective.loss.kind != "linear" and not state.outputs.constraints else 0
+        ):
+            again = WeightedSubproblem(surrogate, fit.residuals + fit.jacobian @ proposal.step, state)
             better = again.solve(fit.residuals)
-            gain = better.gain - proposal.gain
-            if gain > 0:
-                squares, proposal = again, better
-            if not gain > 1e-3 * proposal.gain:
+            reduction = better.reduction - proposal.reduction
+            if reduction > 0:
+                squares = again
+                proposal = better
+            if not reduction > 1e-3 * proposal.reduction:
                 break
 
     def retry(trial: Point) -> Array:
         """Aim off by what the linear model missed at the trial."""
         step = trial.z - state.centre.z
-        residuals, bends = (
-            trial.residuals - fit.jacobian @ step,
-            trial.constraints - state.centre.constraints - surrogate.jacobian @ step,
-        )
+        residuals = trial.residuals - fit.jacobian @ step
+        second_order = trial.constraints - state.centre.constraints - surrogate.jacobian @ step
         if fit.objective.loss.is_norm:
-            return solve_norm(surrogate, replace(fit, residuals=residuals), state, bends).step
-        return proposal.correct(bends) if proposal.correct else squares.solve(residuals).step
+            return solve_norm(surrogate, replace(fit, residuals=residuals), state, second_order).step
+        return proposal.correct(second_order) if proposal.correct else squares.solve(residuals).step
 
     return proposal._replace(retry=retry)
 
 
-class Squares:
-    """The subproblem for a weighted sum of squares. The weights are those of the loss at the residuals `at`."""
+class WeightedSubproblem:
+    """Minimizes a weighted sum of squares, whose weights are those of the loss at the residuals `at`."""
 
     def __init__(self, surrogate: GaussNewtonSurrogate, at: Array, state: State) -> None:
-        self._surrogate, self._fit, self._state = surrogate, surrogate.fit, state
+        self._surrogate = surrogate
+        self._fit = surrogate.fit
+        self._state = state
         self._roots = np.sqrt(self._fit.objective.loss.weights(at))
         self._jacobian = self._fit.jacobian.scaled(self._roots)
-        self._damped = Damped(self._jacobian)
+        self._damped = LevenbergMarquardt(self._jacobian)
 
     def solve(self, residuals: Array) -> Proposal:
-        state, fit, weighted = self._state, self._fit, self._roots * residuals
+        state = self._state
+        fit = self._fit
+        weighted = self._roots * residuals
         step = self._damped.step(weighted, state.radius)
         if not (state.outputs.constraints or fit.signs.size) and self._is_allowed(step):
-            return Proposal(step, fit.gain(step), 0.0, 1, math.nan, 0.0)
-        slopes = np.concatenate([self._jacobian.pull(weighted)[None], self._surrogate.jacobian])
-        quadratic = Surrogate(slopes, self._hessian())
+            return Proposal(step, fit.reduction(step), 0.0, 1, math.nan, 0.0)
+        gradients = np.concatenate([self._jacobian.rmatvec(weighted)[None], self._surrogate.jacobian])
+        quadratic = Surrogate(gradients, self._hessian())
         subproblem = Subproblem(
             quadratic,
             state,
@@ -77,22 +82,24 @@ class Squares:
         answer = subproblem.solve()
         step = subproblem.lift(answer) if answer.value < 0 else np.zeros(step.size)
         return Proposal(
-            step, fit.gain(step), 0.0, answer.dim, answer.fullness, max(answer.value - answer.lower_bound, 0.0)
+            step, fit.reduction(step), 0.0, answer.dim, answer.fullness, max(answer.value - answer.lower_bound, 0.0)
         )
 
     def _is_allowed(self, step: Array) -> bool:
         state = self._state
-        region, z = state.region, state.centre.z
+        region = state.region
+        z = state.centre.z
         is_along = not region.hull.count or norm(region.hull.tangent(step) - step) <= 1e-10 * norm(step)
-        return not state.walls and is_along and region.room(z, step)[0] >= 1
+        return not state.hidden_rows and is_along and region.room(z, step)[0] >= 1
 
     def _hessian(self) -> Matrix:
         """Half of J'J and the correction."""
-        fit, jacobian = self._fit, self._jacobian
+        fit = self._fit
+        jacobian = self._jacobian
         if jacobian.is_sparse:
             return Operator(
                 jacobian.right.shape[1],
-                lambda step: (jacobian.pull(jacobian @ step) + fit.bend(step)) / 2,
+                lambda step: (jacobian.rmatvec(jacobian @ step) + fit.second_order_term(step)) / 2,
                 is_convex=bool((fit.signs > 0).all()),
             )
         if jacobian.matrix is not None:
@@ -103,16 +110,17 @@ class Squares:
 
     def _seeds(self, weighted: Array, step: Array) -> Array:
         """Rows of P that Krylov's would take long to find: the step on the likely face, and the correction's effect."""
-        region, z = self._state.region, self._state.centre.z
+        region = self._state.region
+        z = self._state.centre.z
         seeds = [
             step,
             *(self._damped.precondition(self._fit.factors) if self._fit.signs.size else ()),
         ]
-        held = region.is_blocked(z, self._jacobian.pull(weighted))
+        held = region.is_blocked(z, self._jacobian.rmatvec(weighted))
         moves = np.zeros(z.size)
-        for _ in range(PASSES if region.has_bounds else 0):
+        for _ in range(ACTIVE_SET_PASSES if region.has_bounds else 0):
             if held.any():
-                free = Damped(self._jacobian.scaled(np.ones(weighted.size), np.where(held, 0.0, 1.0)))
+                free = LevenbergMarquardt(self._jacobian.scaled(np.ones(weighted.size), np.where(held, 0.0, 1.0)))
                 step = moves + free.step(weighted + self._jacobian @ moves, self._state.radius)
             inside = region.clip(z + step) - z
             seeds.insert(0, inside)

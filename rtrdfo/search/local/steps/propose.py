@@ -6,7 +6,7 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.search.local.state import State
-from rtrdfo.search.local.steps.bundle import solve_cuts
+from rtrdfo.search.local.steps.bundle import solve_bundle
 from rtrdfo.search.local.steps.gauss_newton import solve_fit
 from rtrdfo.search.local.steps.sqp import solve_linearized
 from rtrdfo.search.local.steps.subproblem import Subproblem
@@ -21,7 +21,7 @@ from rtrdfo.search.local.surrogate import (
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 from rtrdfo.subproblem.internal import solve_unchecked
 
-BACKTRACKS = (0.6, 0.5)  # factors on a step that delivers under half of its first-order gain in the model
+BACKTRACKING_FACTORS = (0.6, 0.5)  # on a step that has under half of its first-order reduction in the model
 
 
 def solve_projected(surrogate: Surrogate, state: State, exact: bool = False) -> Proposal:
@@ -29,9 +29,9 @@ def solve_projected(surrogate: Surrogate, state: State, exact: bool = False) -> 
     if isinstance(surrogate, GaussNewtonSurrogate):
         return solve_fit(surrogate, state)
     if isinstance(surrogate, BundleSurrogate):
-        return solve_cuts(surrogate.subgradients, surrogate.offsets, surrogate.Q, state)
+        return solve_bundle(surrogate.subgradients, surrogate.offsets, surrogate.Q, state)
     if isinstance(surrogate, SubspaceSurrogate):
-        return _solve_in_sketch(surrogate, state)
+        return _solve_in_subspace(surrogate, state)
     subproblem = Subproblem(surrogate, state, exact=exact)
     if state.outputs.constraints:
         proposal = solve_linearized(subproblem, surrogate, state)
@@ -42,39 +42,51 @@ def solve_projected(surrogate: Surrogate, state: State, exact: bool = False) -> 
 
 def _backtrack(proposal: Proposal, surrogate: KrigingSurrogate, state: State) -> Proposal:
     """Shortens a step that the model of the outputs refutes, at no cost in evaluations."""
-    values, predictor = state.centre.values, surrogate.predictor
+    values = state.centre.values
+    predictor = surrogate.predictor
 
-    def gain_of(images: Array) -> float:
+    def reduction_of(images: Array) -> float:
         return state.merit(values) - state.merit(values + predictor.restored(images))
 
     step = proposal.step
-    gain = proposal.gain if state.outputs.constraints else gain_of(predictor.predict(step)[0])
-    for factor in BACKTRACKS:
-        if gain >= gain_of(surrogate.slopes @ step) / 2:
+    reduction = proposal.reduction if state.outputs.constraints else reduction_of(predictor.predict(step)[0])
+    for factor in BACKTRACKING_FACTORS:
+        if reduction >= reduction_of(surrogate.gradients @ step) / 2:
             break
-        if not (shorter := gain_of(predictor.predict(factor * step)[0])) > gain:
+        if not (shorter := reduction_of(predictor.predict(factor * step)[0])) > reduction:
             break
-        step, gain = factor * step, shorter
-    return proposal._replace(step=step, gain=gain)
+        step = factor * step
+        reduction = shorter
+    return proposal._replace(step=step, reduction=reduction)
 
 
 def _propose(answer: Step, gradient: Array, subproblem: Subproblem) -> Proposal:
     if not answer.value < 0:
         return Proposal(np.zeros(gradient.size), 0.0, 0.0, answer.dim, answer.fullness, -answer.lower_bound)
-    step, bound = subproblem.lift(answer), answer.value - answer.lower_bound
+    step = subproblem.lift(answer)
+    bound = answer.value - answer.lower_bound
     return Proposal(step, -answer.value, float(gradient @ step), answer.dim, answer.fullness, bound)
 
 
-def _solve_in_sketch(surrogate: SubspaceSurrogate, state: State) -> Proposal:
+def _solve_in_subspace(surrogate: SubspaceSurrogate, state: State) -> Proposal:
     """The probed directions are P. If the lifted step leaves the region, it is solved for again in the full space."""
-    options, gradient, Q, basis = state.options, surrogate.gradient, surrogate.Q, surrogate.basis
-    if options.guided and not state.outputs.constraints and not state.walls and (options.dim or math.inf) >= len(basis):
+    options = state.options
+    gradient = surrogate.gradient
+    Q = surrogate.Q
+    basis = surrogate.basis
+    if (
+        options.guided
+        and not state.outputs.constraints
+        and not state.hidden_rows
+        and (options.dim or math.inf) >= len(basis)
+    ):
         answer = solve_unchecked(basis @ gradient, Q, radius=state.radius, rng=state.rng)
-        step, is_free = answer.x @ basis, state.region.is_box and not state.region.has_bounds
+        step = answer.x @ basis
+        is_free = state.region.is_box and not state.region.has_bounds
         if answer.value < 0 and (is_free or state.region.room(state.centre.z, step)[0] >= 1):
             bound = answer.value - answer.lower_bound
             return Proposal(step, -answer.value, float(gradient @ step), answer.dim, math.nan, bound)
     if Q is not None:
         typical = float(np.diagonal(Q).mean())
         Q = DiagonalPlusLowRank(np.full(gradient.size, typical), basis, Q - typical * np.eye(len(Q)))
-    return solve_projected(Surrogate(surrogate.slopes, Q), state)
+    return solve_projected(Surrogate(surrogate.gradients, Q), state)

@@ -1,4 +1,4 @@
-"""The trust-region subproblem at the centre, with the region and the walls as its rows."""
+"""The trust-region subproblem at the centre, with the region and the hidden constraints as its rows."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,11 +12,11 @@ from rtrdfo.search.local.surrogate import Surrogate
 from rtrdfo.subproblem import DiagonalPlusLowRank, Step
 from rtrdfo.subproblem.internal import solve_unchecked
 
-TOLERANCE = 1e-3  # P stops growing once the step is within this share of the subproblem's lower bound
+GAP_TOLERANCE = 1e-3  # P stops growing once the step is within this share of the subproblem's lower bound
 
 
 class Subproblem:
-    """The surrogate, the region and the walls around the centre, in coordinates that make the trust region a ball."""
+    """Holds the surrogate and the linear constraints at the centre, and solves where the trust region is a ball."""
 
     def __init__(
         self,
@@ -29,15 +29,19 @@ class Subproblem:
         span: Array | None = None,
     ) -> None:
         """`seeds` are first rows for P. The step keeps to the orthonormal rows of `span`, if there is one."""
-        self._seeds, self._span = seeds, span
+        self._seeds = seeds
+        self._span = span
         self._options = {} if exact else {"dim": state.options.dim, "guided": state.options.guided}
-        self.state, self.metric = state, surrogate.metric
-        region, z = state.region, state.centre.z if z is None else z
-        self.c, self.Q = surrogate.gradient, surrogate.Q
+        self.state = state
+        self.metric = surrogate.metric
+        region = state.region
+        z = state.centre.z if z is None else z
+        self.c = surrogate.gradient
+        self.Q = surrogate.Q
         self.limits: dict[str, Any] = (
             {"lower": region.lower - z, "upper": region.upper - z} if region.has_bounds else {}
         )
-        if not region.is_box or state.walls or state.outputs.constraints:
+        if not region.is_box or state.hidden_rows or state.outputs.constraints:
             rows, slack = state.inequalities(z)
             self.limits |= {"A": rows, "b": slack, "A_eq": region.hull.rows, "b_eq": np.zeros(region.hull.count)}
 
@@ -54,27 +58,31 @@ class Subproblem:
         return self.minimize(self.c, self.Q, self.state.radius, limits, **self._options)
 
     def minimize(self, c: Array, Q: Matrix, radius: float, limits: dict[str, Any], **options: Any) -> Step:
-        state, metric = self.state, self.metric
+        state = self.state
+        metric = self.metric
         if self._span is not None:
             return self._minimize_in_span(self._span, c, Q, radius, limits)
         if self._seeds is not None:
             options["directions"] = self._seeds
         if metric is None:
-            options["ball"] = None if state.outputs.constraints or state.walls else self._ball
+            options["ball"] = None if state.outputs.constraints or state.hidden_rows else self._ball
         else:
-            c, Q = c * metric, _congruent(Q, metric)
+            c = c * metric
+            Q = _congruent(Q, metric)
             limits = {name: _in_metric(name, value, metric) for name, value in limits.items()}
         projection = state.options.projection
         return solve_unchecked(
-            c, Q, radius=radius, rng=state.rng, tol=TOLERANCE, projection=projection, **limits, **options
+            c, Q, radius=radius, rng=state.rng, tol=GAP_TOLERANCE, projection=projection, **limits, **options
         )
 
     def _minimize_in_span(self, span: Array, c: Array, Q: Matrix, radius: float, limits: dict[str, Any]) -> Step:
         """Bounds that are within reach become rows."""
-        n, reach = c.size, radius * np.linalg.norm(span, axis=0)
+        n = c.size
+        reach = radius * np.linalg.norm(span, axis=0)
         A, b = (limits["A"] @ span.T, limits["b"]) if "A" in limits else (np.empty((0, len(span))), np.empty(0))
         lower, upper = (limits.get(side, np.full(n, sign * np.inf)) for side, sign in (("lower", -1), ("upper", 1)))
-        high, low = np.flatnonzero(upper < reach), np.flatnonzero(-lower < reach)
+        high = np.flatnonzero(upper < reach)
+        low = np.flatnonzero(-lower < reach)
         rows = {
             "A": np.concatenate([A, span.T[high], -span.T[low]]),
             "b": np.concatenate([b, upper[high], -lower[low]]),
@@ -85,7 +93,7 @@ class Subproblem:
             rows |= {"A_eq": (limits["A_eq"] @ span.T) * is_nonlinear[:, None], "b_eq": limits["b_eq"]}
         small = span @ (Q @ span.T)
         answer = solve_unchecked(
-            span @ c, (small + small.T) / 2, radius=radius, rng=self.state.rng, tol=TOLERANCE, **rows
+            span @ c, (small + small.T) / 2, radius=radius, rng=self.state.rng, tol=GAP_TOLERANCE, **rows
         )
         held = np.zeros(n)
         held[np.append(high, low)] = answer.multipliers[len(b) :]

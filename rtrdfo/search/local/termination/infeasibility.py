@@ -5,13 +5,13 @@ import math
 from rtrdfo.search.local.state import State
 from rtrdfo.search.local.surrogate import Proposal
 
-PATIENCE = 2  # steps by finite differences, or as many evaluations, in which the infeasibility must fall
+MAX_IDLE_STEPS = 2  # by finite differences, or as many evaluations, in which the infeasibility must fall
 RESTART_COST = 8  # such steps, or as many evaluations, which a descent from afar needs
-# The share of the infeasibility by which it must fall: usually, and where no other basin is left to try.
-MIN_REDUCTION, MIN_FINAL_REDUCTION = 0.1, 1e-3
+MIN_REDUCTION = 0.1  # the share of the infeasibility by which it must fall
+MIN_FINAL_REDUCTION = 1e-3  # the same, where no other basin is left to try
 
 
-class InfeasibilityWatch:
+class InfeasibilityMonitor:
     """Fixes the weights of the merit when the infeasibility stops falling, since changing ones can lead in circles."""
 
     def __init__(self) -> None:
@@ -20,7 +20,7 @@ class InfeasibilityWatch:
         self._improved_at = 0  # the count of evaluations
 
     def has_given_up(self, state: State, proposal: Proposal) -> bool:
-        """Call after each step. Units that the user did not state may be the cause, and are left to the verdict."""
+        """Call after each step. Scales that the user did not state may be the cause, and are left to the diagnosis."""
         if not _is_lost(state):
             return False
         infeasibility = float(state.archive.ranking.infeasibility(state.centre.values))
@@ -31,19 +31,19 @@ class InfeasibilityWatch:
             self._was_fixed = state.merit.is_fixed
             self._least = infeasibility
             self._improved_at = state.evaluator.nfev
-        if state.evaluator.nfev - self._improved_at <= PATIENCE * state.gradient_step_cost:
+        if state.evaluator.nfev - self._improved_at <= MAX_IDLE_STEPS * state.gradient_step_cost:
             return False
         if can_fix_weights(state):
             state.merit.fix_weights(state.archive.ranking.scales)
             return False
-        return bool(state.has_stated_unit.all())
+        return bool(state.has_stated_scale.all())
 
 
 def _can_start_afresh(state: State) -> bool:
     """Whether the budget is better spent on another basin than on the last digits of this one's infeasibility."""
     return (
         state.options.restarts
-        and not state.rival
+        and not state.incumbent
         and state.evaluator.remaining > RESTART_COST * state.gradient_step_cost
     )
 

@@ -12,7 +12,7 @@ from rtrdfo.search.archive.archive import Archive
 from rtrdfo.search.archive.samples import Evaluation
 from rtrdfo.search.problem.lattice import Lattice
 from rtrdfo.search.protocol import Iteration, Options, Search
-from rtrdfo.search.strategies.bayesian.acquisition import Forecast
+from rtrdfo.search.strategies.bayesian.acquisition import Acquisition
 from rtrdfo.search.strategies.bayesian.candidates import Candidates
 from rtrdfo.search.strategies.bayesian.gaussian_process import Kernel
 from rtrdfo.search.strategies.bayesian.training import TrainingSet
@@ -28,16 +28,20 @@ VARIABLES_PER_PROPOSAL = 12  # one fit proposes a point for so many variables, s
 
 
 class BayesianSearch:
-    """Fits a Gaussian process near the centre, which is the archive's local best, and evaluates where it expects most."""
+    """Fits a Gaussian process near the centre, the archive's local best, and evaluates where it expects the most."""
 
     def __init__(self, lattice: Lattice, archive: Archive, options: Options, rng: np.random.Generator) -> None:
-        self._lattice, self._archive, self._options, self._rng = lattice, archive, options, rng
-        self.training = TrainingSet(lattice.chart, archive)
+        self._lattice = lattice
+        self._archive = archive
+        self._options = options
+        self._rng = rng
+        self.training = TrainingSet(lattice.cube, archive)
         self.neighbourhood = Neighbourhood(lattice, rng)
-        self.radius, self._failures = INITIAL_RADIUS, 0
-        self.faint = 0  # points in a row from which next to no improvement was expected
+        self.radius = INITIAL_RADIUS
+        self._failures = 0
+        self.low_improvements = 0  # points in a row from which next to no improvement was expected
         # Those of the objective and of the constraints go from one fit to the next.
-        self._kernels = Kernel(lattice.chart.n, not options.noisy), Kernel(lattice.chart.n, False)
+        self._kernels = Kernel(lattice.cube.n, not options.noisy), Kernel(lattice.cube.n, False)
         self._estimate: Evaluation | None = None  # under noise, the point that seems best, with its smoothed values
         self._neighbours: tuple[Array, Array] | None = None
 
@@ -47,9 +51,10 @@ class BayesianSearch:
 
     def sample_design(self) -> Search[bool]:
         """The start, and a Latin hypercube as far as earlier points have not done its work. False if all fail."""
-        archive, (maxfev, width) = self._archive, self._archive.budget
+        archive = self._archive
+        (maxfev, width) = self._archive.budget
         archive.publish(spare=self.spare_point)
-        wanted = min(self._lattice.chart.n + 2, MAX_DESIGN_SIZE, int(MAX_DESIGN_SHARE * maxfev))
+        wanted = min(self._lattice.cube.n + 2, MAX_DESIGN_SIZE, int(MAX_DESIGN_SHARE * maxfev))
         count = max(wanted - len(self.training.points), 0 if archive.incumbent else width - 1)
         yield from archive.sample(np.vstack([self._lattice.start, self.scatter(count, self._rng)]), self._options.noisy)
         while archive.incumbent is None and archive.arrived < MAX_FAILED_STARTS:
@@ -63,9 +68,9 @@ class BayesianSearch:
 
     def scatter(self, count: int, rng: np.random.Generator) -> Array:
         """A Latin hypercube, moved onto the linear constraints."""
-        chart = self._lattice.chart
-        strata = rng.permuted(np.tile(np.arange(count), (chart.n, 1)), axis=1).T
-        return self._lattice.onto_rows(chart.points(chart.spread((strata + rng.random(strata.shape)) / max(count, 1))))
+        cube = self._lattice.cube
+        strata = rng.permuted(np.tile(np.arange(count), (cube.n, 1)), axis=1).T
+        return self._lattice.onto_rows(cube.points(cube.spread((strata + rng.random(strata.shape)) / max(count, 1))))
 
     def spare_point(self, rng: np.random.Generator) -> Array:
         """For an idle worker: a new point anywhere, as long as there is one."""
@@ -73,27 +78,32 @@ class BayesianSearch:
 
     def step(self) -> Search[bool]:
         """Returns whether it found a new point to try."""
-        archive, chart, centre, arrived = self._archive, self._lattice.chart, self.centre, self._archive.arrived
-        forecast = Forecast(chart, archive, self.training, self._kernels, centre, self._options.noisy)
-        count = max(1 if self._options.asynchronous else archive.budget.width, chart.n // VARIABLES_PER_PROPOSAL)
+        archive = self._archive
+        cube = self._lattice.cube
+        centre = self.centre
+        arrived = self._archive.arrived
+        acquisition = Acquisition(cube, archive, self.training, self._kernels, centre, self._options.noisy)
+        count = max(1 if self._options.asynchronous else archive.budget.width, cube.n // VARIABLES_PER_PROPOSAL)
         if self._neighbours is None or not np.array_equal(self._neighbours[0], centre.x):
             self._neighbours = centre.x, next(self.neighbourhood.around(centre.x))
         is_allowed = (lambda _: True) if self._options.noisy else lambda x: archive.is_new(x[None])[0]
-        candidates = Candidates(self._lattice, is_allowed, forecast, centre.x, self.radius, self._rng)
-        points, promise = candidates.best(self._neighbours[1], count)
-        self.faint = self.faint + len(points) if forecast.is_faint(promise) else 0
+        candidates = Candidates(self._lattice, is_allowed, acquisition, centre.x, self.radius, self._rng)
+        points, score = candidates.best(self._neighbours[1], count)
+        self.low_improvements = self.low_improvements + len(points) if acquisition.is_low(score) else 0
         if self._options.noisy:
-            self._smooth(forecast)
+            self._smooth(acquisition)
         if not len(points):
             return False
         yield from archive.sample(points, self._options.noisy)
         self._adapt(not np.array_equal(self.centre.x, centre.x), archive.arrived - arrived)
         maxcv = archive.outputs.maxcv(self.centre.values)
-        archive.log(Iteration(archive.nfev, self.centre.fun, maxcv, self.radius, chart.n, math.nan, math.nan, math.nan))
+        archive.log(Iteration(archive.nfev, self.centre.fun, maxcv, self.radius, cube.n, math.nan, math.nan, math.nan))
         return True
 
     def widen(self, share: float = 1.0) -> None:
-        self.radius, self._failures, self.faint = share * INITIAL_RADIUS, 0, 0
+        self.radius = share * INITIAL_RADIUS
+        self._failures = 0
+        self.low_improvements = 0
 
     def believe(self, estimate: Evaluation, noise: float) -> None:
         self._estimate = estimate
@@ -107,17 +117,18 @@ class BayesianSearch:
         return points[self._archive.is_new(points)][:count]
 
     def _adapt(self, has_moved: bool, tried: int) -> None:
-        chart = self._lattice.chart
+        cube = self._lattice.cube
         self._failures = 0 if has_moved else self._failures + tried
         if has_moved:
-            self.radius = min(RADIUS_GROWTH * self.radius, 1.0 if chart.is_boxed else math.inf)
-        elif self._failures >= MAX_FAILED_STEPS + chart.n / 2:
-            self.radius, self._failures = self.radius / 2, 0
+            self.radius = min(RADIUS_GROWTH * self.radius, 1.0 if cube.is_boxed else math.inf)
+        elif self._failures >= MAX_FAILED_STEPS + cube.n / 2:
+            self.radius = self.radius / 2
+            self._failures = 0
 
-    def _smooth(self, forecast: Forecast) -> None:
-        values = forecast.smoothed()
-        values[np.isnan(self.training.values[forecast.rows])] = np.nan
+    def _smooth(self, acquisition: Acquisition) -> None:
+        values = acquisition.smoothed()
+        values[np.isnan(self.training.values[acquisition.rows])] = np.nan
         row = self._archive.ranking.order(values)[0]
         self.believe(
-            Evaluation(self.training.points[forecast.rows[row]], values[row]), float(forecast.objective.noise[0])
+            Evaluation(self.training.points[acquisition.rows[row]], values[row]), float(acquisition.objective.noise[0])
         )

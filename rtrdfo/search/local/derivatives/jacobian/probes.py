@@ -1,4 +1,4 @@
-"""Probes of a fit's whole vector of outputs, at widths that suit its error."""
+"""Probes of the whole vector of outputs, at widths that suit its error."""
 
 import math
 from functools import partial
@@ -6,11 +6,17 @@ from functools import partial
 import numpy as np
 
 from rtrdfo._types import Array, Indices
-from rtrdfo.search.local.derivatives.differences import ROUNDING, Scheme, make_room, measure_changes, probe_variables
+from rtrdfo.search.local.derivatives.differences import (
+    POSITION_ROUNDING,
+    Scheme,
+    make_room,
+    measure_changes,
+    probe_variables,
+)
 from rtrdfo.search.local.derivatives.noise import (
+    LINE_POSITIONS,
     MIN_RANDOM_NOISE,
     SPACINGS,
-    STATIONS,
     Texture,
     is_random,
     line_direction,
@@ -22,13 +28,15 @@ from rtrdfo.search.local.state import EPS, State, norm
 from rtrdfo.search.problem.outputs import OBJECTIVE, Point
 from rtrdfo.search.protocol import Search
 
-NARROW = math.sqrt(ROUNDING)  # units; the width that balances rounding against a curvature of about 1
-WIDEST = 0.1  # units
-CLEAN = 1e-11  # of the change of the outputs over a unit: a smaller error leaves four digits in the narrowest probe
-MOST = 0.7  # of the outputs, or of the stations of a line, speak for all
+EXACT_WIDTH = math.sqrt(POSITION_ROUNDING)  # units; it balances rounding against a curvature of about 1
+MAX_FIT_WIDTH = 0.1  # units; beyond it the curvature spoils a Jacobian more than any noise
+MAX_EXACT_ERROR = 1e-11  # of the outputs' change over a unit: a smaller one leaves four digits in the narrowest probe
+MAJORITY = 0.7  # of the outputs, or of the points on a line, that decides for all
 
 
-class Prober:
+class FiniteDifferences:
+    """Knows the error of each output, and takes the differences that every estimator of a Jacobian is built on."""
+
     def __init__(self, state: State) -> None:
         self.errors = np.zeros(state.centre.vector.size)  # of each output
         self.coarseness = 0.0  # the error as a length: how far the variables must move to change the outputs as much
@@ -36,12 +44,13 @@ class Prober:
         self.is_central = False  # both sides are probed in turn, which cancels the curvature and allows wider probes
         self._change = 0.0  # of the outputs over a unit
         self.scheme = Scheme.FORWARD
-        self._narrowing, self._accuracy = 1.0, NARROW  # for clean values that bend sharply
+        self._narrowing = 1.0
+        self._accuracy = EXACT_WIDTH  # for exact values that curve sharply
         self._measured_at = state.centre.fun
 
     @property
     def accuracy(self) -> float:
-        """The relative error of a slope."""
+        """The relative error of a derivative."""
         return max(self._accuracy, 2 * math.sqrt(self.coarseness))
 
     @property
@@ -50,10 +59,10 @@ class Prober:
         return not self.coarseness and self._narrowing > 0.3
 
     def widths(self, state: State) -> Array:
-        rounding = ROUNDING * np.maximum(np.abs(state.centre.z), 1.0)
+        rounding = POSITION_ROUNDING * np.maximum(np.abs(state.centre.z), 1.0)
         widths = np.maximum(self._narrowing * np.sqrt(rounding), 4 * rounding)
         by_error = 2 * math.cbrt(self.coarseness) if self.is_central else 2 * math.sqrt(self.coarseness)
-        widths = np.maximum(widths, min(by_error, WIDEST * (1 + 2 * self.is_central)))
+        widths = np.maximum(widths, min(by_error, MAX_FIT_WIDTH * (1 + 2 * self.is_central)))
         if (shares := state.options.diff_step) is None:
             return widths
         asked = shares[state.region.free] * np.abs(state.centre.z)
@@ -63,7 +72,7 @@ class Prober:
         """The change of each output that is no more than its error."""
         return 4 * self.errors + 8 * EPS * np.abs(base.vector)
 
-    def stillness(self, state: State) -> Array:
+    def noise_floor(self, state: State) -> Array:
         """The most that each output changes when none of its variables has moved."""
         return 4 * self.errors * state.noise.is_random
 
@@ -73,9 +82,12 @@ class Prober:
 
     def measure_error(self, state: State) -> Search[None]:
         """What a low polynomial cannot explain along a short line, as for a single value."""
-        centre, direction = state.centre, line_direction(state) * math.sqrt(state.region.dimension)
-        self.has_measured, self._measured_at = True, centre.fun
-        self.errors, self.coarseness = 0 * self.errors, 0.0
+        centre = state.centre
+        direction = line_direction(state) * math.sqrt(state.region.dimension)
+        self.has_measured = True
+        self._measured_at = centre.fun
+        self.errors = 0 * self.errors
+        self.coarseness = 0.0
         state.noise.forget()
         texture, points, spacing = yield from walk_line(state, centre, direction, SPACINGS, partial(_judge, state))
         rows = np.array([point.vector for point in points])
@@ -85,8 +97,8 @@ class Prober:
             errors = misfits(rows)
             may_be_random = norm(errors) > MIN_RANDOM_NOISE * norm(centre.vector) and spacing == SPACINGS[0]
             differs = yield from is_random(state, may_be_random)
-            (far,) = yield from state.evaluator.step(centre.z, [WIDEST * direction])
-            self._change = norm(centre.vector if far.failed else (far.vector - centre.vector) / WIDEST)
+            (far,) = yield from state.evaluator.step(centre.z, [MAX_FIT_WIDTH * direction])
+            self._change = norm(centre.vector if far.failed else (far.vector - centre.vector) / MAX_FIT_WIDTH)
             self._take(state, errors, differs)
 
     def repeat(self, state: State, count: int) -> Search[None]:
@@ -97,14 +109,15 @@ class Prober:
             state.publish(state.centre.fun)
 
     def _narrow(self, rows: Array, errors: Array, spacing: float) -> None:
-        """Balance the curvature that three clean stations show against their rounding."""
-        near, far = (rows[1:] - rows[0]) / STATIONS[1:3, None]
-        bend, slope = norm(far - near) / (STATIONS[2] - STATIONS[1]), norm(near)
-        if slope > bend > 3 * norm(errors):
-            by_bend = bend / slope * NARROW / spacing
-            by_rounding = max(NARROW / 4, norm(errors) / slope * spacing / NARROW)
+        """Balance the curvature that three exact points of the line show against their rounding."""
+        near, far = (rows[1:] - rows[0]) / LINE_POSITIONS[1:3, None]
+        curvature = norm(far - near) / (LINE_POSITIONS[2] - LINE_POSITIONS[1])
+        slope = norm(near)
+        if slope > curvature > 3 * norm(errors):
+            by_bend = curvature / slope * EXACT_WIDTH / spacing
+            by_rounding = max(EXACT_WIDTH / 4, norm(errors) / slope * spacing / EXACT_WIDTH)
             self._narrowing = min(math.sqrt(by_rounding / by_bend), 1.0)
-            self._accuracy = max(NARROW, by_bend * self._narrowing)
+            self._accuracy = max(EXACT_WIDTH, by_bend * self._narrowing)
 
     def _take(self, state: State, errors: Array, is_random: bool) -> None:
         # A few degrees of freedom say little of one output, and often too little.
@@ -115,13 +128,14 @@ class Prober:
             state.archive.publish(noise=float(state.noise.levels[OBJECTIVE]))
 
     def along_axes(self, state: State, axes: Indices, factor: float = 1.0) -> Search[Array]:
-        """A row of slopes for each axis, or for its part along the equalities. NaN where both sides fail."""
+        """A row of derivatives for each axis, or for its part along the equalities. NaN where both sides fail."""
         widths = factor * self.widths(state)[axes]
-        return (yield from probe_variables(state, axes, widths, self.scheme, of_vector=True))[0].slopes
+        return (yield from probe_variables(state, axes, widths, self.scheme, of_vector=True))[0].derivatives
 
     def along(self, state: State, base: Point, steps: Array) -> Search[tuple[Array, Array]]:
         """The steps as they could be taken, and the change over each. Those that fail both ways are left out."""
-        taken, changes = np.zeros(steps.shape), np.full((len(steps), base.vector.size), np.nan)
+        taken = np.zeros(steps.shape)
+        changes = np.full((len(steps), base.vector.size), np.nan)
 
         def place(todo: Indices, i: int) -> Array:
             return state.region.to_user(state.region.clip(base.z + taken[todo[i]]))
@@ -132,8 +146,8 @@ class Prober:
                 taken[i] = state.region.move(base.z, sign * steps[i]) - base.z
             todo = todo[taken[todo].any(axis=1)]
             changes[todo], _ = yield from measure_changes(state, base, todo.size, partial(place, todo), of_vector=True)
-        sound = ~np.isnan(changes[:, 0])
-        return taken[sound], changes[sound]
+        is_valid = ~np.isnan(changes[:, 0])
+        return taken[is_valid], changes[is_valid]
 
     def base(self, state: State, shift: Array, reach: float) -> Search[Point]:
         """The centre, moved by `shift` if that succeeds, and then to where probes of length `reach` meet no row."""
@@ -145,17 +159,17 @@ class Prober:
 
 
 def _judge(state: State, points: list[Point], spacing: float) -> Texture:
-    """By most of the outputs that move. Exact constraints do not vouch for the others."""
+    """By most of the outputs that move. Exact constraints say nothing of the others."""
     rows = np.array([point.vector for point in points])
     moves = np.diff(rows[np.isfinite(rows[:, 0])], axis=0)
     steps = np.count_nonzero(moves, axis=0)
     of_objective = steps[state.objective.outputs]
-    if not of_objective.any() or np.median(of_objective[of_objective > 0]) < MOST * len(moves):
+    if not of_objective.any() or np.median(of_objective[of_objective > 0]) < MAJORITY * len(moves):
         return Texture.STEPPED
-    if len(moves) < len(rows) - 1 and len(rows) < STATIONS.size:  # a failure leaves too few to tell
+    if len(moves) < len(rows) - 1 and len(rows) < LINE_POSITIONS.size:  # a failure leaves too few to tell
         return Texture.ROUGH
     change = np.nanmax(rows, axis=0) - np.nanmin(rows, axis=0)
-    shares = misfits(rows) / np.where(steps > 0, change, np.inf) * STATIONS[len(rows) - 1]
+    shares = misfits(rows) / np.where(steps > 0, change, np.inf) * LINE_POSITIONS[len(rows) - 1]
     of_constraints = np.delete(shares, state.objective.outputs).max(initial=0.0) * state.options.noisy
-    share = max(np.quantile(shares[state.objective.outputs][of_objective > 0], MOST), of_constraints)
-    return Texture.SMOOTH if share <= max(CLEAN / spacing, 10 * spacing**2) else Texture.ROUGH
+    share = max(np.quantile(shares[state.objective.outputs][of_objective > 0], MAJORITY), of_constraints)
+    return Texture.SMOOTH if share <= max(MAX_EXACT_ERROR / spacing, 10 * spacing**2) else Texture.ROUGH

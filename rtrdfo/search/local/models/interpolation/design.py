@@ -4,62 +4,63 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.search.local.derivatives.differences import Differences
-from rtrdfo.search.local.derivatives.scaling import check_units, defeats_a_step, find_suspects
+from rtrdfo.search.local.derivatives.scaling import check_scales, defeats_a_step, find_suspects
 from rtrdfo.search.local.state import State, norm
 from rtrdfo.search.problem.outputs import Point
 from rtrdfo.search.problem.region import Region
 from rtrdfo.search.protocol import Search
 
-RETRIES = 3
-# Lengths of the one-sided steps, in radii. They are not round, so that round changes of an output show its digits.
-SIMPLEX = 1 / np.pi
-RESTART_SIMPLEX = np.e / 3  # a restart looks for another basin, and wider steps pass over the ripples between basins
-SIMPLEX_RETRIES = (-1.0, 0.2, -1.0, 0.2)  # factors on a step that fails: the other side, and then nearer
-REACH = 8.0  # times that step, within which room is compared
-LOPSIDED = 30.0  # between the rises of a pair; a parabola gives 1 or 4, an exponential or a pole far more
+MAX_RETRIES = 3  # of a point that fails, or of a pair that is lopsided
+SIMPLEX_RADIUS = 1 / np.pi  # in radii. It is not round, so that round changes of an output show its digits
+RESTART_SIMPLEX_RADIUS = np.e / 3  # a restart looks for another basin, and wider steps smooth over the ripples
+SIMPLEX_RETRY_FACTORS = (-1.0, 0.2, -1.0, 0.2)  # on a step that fails: the other side, and then nearer
+ROOM_HORIZON = 8.0  # times that step, within which the room on both sides is compared
+LOPSIDED_RATIO = 30.0  # between the rises of a pair; a parabola gives 1 or 4, an exponential or a pole far more
 ARCHIVE_REACH = 3.0  # units within which points from before a descent serve its quadratic
 MIN_SPREAD = 0.1  # units by which those must spread in every direction, to take the place of the pairs
 
 
 def has_enough_neighbours(state: State) -> bool:
-    """Whether a descent that has just begun, in units that the user stated, can start from the archive's points."""
-    if state.evaluator.nfev or not state.has_stated_unit.all():
+    """Whether a descent that has just begun, in scales that the user stated, can start from the archive's points."""
+    if state.evaluator.nfev or not state.has_stated_scale.all():
         return False
-    steps, dimension = state.evaluator.neighbours(state.centre, ARCHIVE_REACH)[0], state.region.dimension
+    steps = state.evaluator.neighbours(state.centre, ARCHIVE_REACH)[0]
+    dimension = state.region.dimension
     return len(steps) >= 2 * dimension and np.linalg.svd(steps, compute_uv=False)[dimension - 1] > MIN_SPREAD
 
 
-def lay_design(state: State) -> Search[float | None]:
+def sample_pairs(state: State) -> Search[float | None]:
     """Evaluates the pairs, and adopts the best unless constraints or a restart forbid.
 
-    Returns their radius, or None if they have led to other units.
+    Returns their radius, or None if they have led to other scales.
     """
     z = state.centre.z
     points, radius = yield from _narrow(state, list((yield from state.evaluator.evaluate(_ends(state))).values()))
-    if not (state.rival or state.has_checked_units) and (yield from _check_units(state, points)):
+    if not (state.incumbent or state.has_checked_scales) and (yield from _check_scales(state, points)):
         return None
     retried = points
-    for _ in range(RETRIES):
+    for _ in range(MAX_RETRIES):
         retried = yield from state.evaluator.step(z, [(point.z - z) / 5 for point in retried if point.failed])
         points += retried
-    if not state.outputs.constraints and not state.rival:
+    if not state.outputs.constraints and not state.incumbent:
         for point in points:
             if norm(point.z - z) <= 2.01 * radius:
                 state.adopt(point)
     return radius
 
 
-def lay_simplex(state: State) -> Search[bool]:
+def sample_simplex(state: State) -> Search[bool]:
     """One point along each axis, toward the side with more room, which is enough for a linear model.
 
-    Returns whether the units have held: whether each axis gave a value from which a step could be taken.
+    Returns whether the scales have held: whether each axis gave a value from which a step could be taken.
     """
-    region, z = state.region, state.centre.z
+    region = state.region
+    z = state.centre.z
     steps = []
-    for step in (RESTART_SIMPLEX if state.rival else SIMPLEX) * state.radius * _axes(region):
-        ahead, behind = (norm(region.move(z, side) - z) for side in (REACH * step, -REACH * step))
+    for step in (RESTART_SIMPLEX_RADIUS if state.incumbent else SIMPLEX_RADIUS) * state.radius * _axes(region):
+        ahead, behind = (norm(region.move(z, side) - z) for side in (ROOM_HORIZON * step, -ROOM_HORIZON * step))
         steps.append(step if ahead >= behind else -step)
-    for factor in SIMPLEX_RETRIES:
+    for factor in SIMPLEX_RETRY_FACTORS:
         points = yield from state.evaluator.step(z, steps)
         if defeats_a_step(state, np.array([point.fun for point in points]) - state.centre.fun).any():
             return False
@@ -75,7 +76,8 @@ def _axes(region: Region) -> Array:
 
 def _ends(state: State) -> list[Array]:
     """One point to each side, or both to the side that has room."""
-    region, z = state.region, state.centre.z
+    region = state.region
+    z = state.centre.z
     ends = []
     for step in state.radius * _axes(region):
         long, short = sorted((region.move(z, step), region.move(z, -step)), key=lambda end: -norm(end - z))
@@ -86,32 +88,40 @@ def _ends(state: State) -> list[Array]:
     return ends
 
 
-def _check_units(state: State, points: list[Point]) -> Search[bool]:
+def _check_scales(state: State, points: list[Point]) -> Search[bool]:
     """A pair that the region has bent off its axis cannot tell which variable is at fault."""
-    z, values = state.centre.z, state.centre.values
-    steps, rises = np.array([point.z for point in points]) - z, np.array([point.values for point in points]) - values
+    z = state.centre.z
+    values = state.centre.values
+    steps = np.array([point.z for point in points]) - z
+    rises = np.array([point.values for point in points]) - values
     first = np.linalg.norm(steps[::2], axis=1)[:, None]
     second = np.einsum("ij,ij->i", steps[1::2], steps[::2])[:, None] / first
-    near, far = rises[::2] / first, rises[1::2] / second
-    bends = 2 * (near - far) / (first - second)
-    slopes = np.where(np.isfinite(bends), near - bends * first / 2, np.where(np.isnan(near), far, near))
-    pairs = Differences(slopes, bends, first[:, 0], first[:, 0] * second[:, 0] < 0)
+    near = rises[::2] / first
+    far = rises[1::2] / second
+    second_derivatives = 2 * (near - far) / (first - second)
+    gradients = np.where(
+        np.isfinite(second_derivatives), near - second_derivatives * first / 2, np.where(np.isnan(near), far, near)
+    )
+    pairs = Differences(gradients, second_derivatives, first[:, 0], first[:, 0] * second[:, 0] < 0)
     suspects = find_suspects(state, np.arange(len(first)), pairs)
     if state.region.is_box or not suspects.size:
-        return (yield from check_units(state, suspects, pairs=pairs))
-    return (yield from check_units(state, np.arange(state.region.n)))
+        return (yield from check_scales(state, suspects, pairs=pairs))
+    return (yield from check_scales(state, np.arange(state.region.n)))
 
 
 def _narrow(state: State, points: list[Point]) -> Search[tuple[list[Point], float]]:
     """Replaces each lopsided pair by a nearer one. If its rises differ by e^k, a k-th of the width is about right."""
-    z, values, radius = state.centre.z, state.centre.values, state.radius
-    for _ in range(RETRIES):
+    z = state.centre.z
+    values = state.centre.values
+    radius = state.radius
+    for _ in range(MAX_RETRIES):
         rises = np.abs(np.array([point.values for point in points]) - values)
-        lesser, greater = np.fmin(rises[::2], rises[1::2]), np.fmax(rises[::2], rises[1::2])
+        lesser = np.fmin(rises[::2], rises[1::2])
+        greater = np.fmax(rises[::2], rises[1::2])
         # A rise that is small beside the value itself, or nil, may be so by chance.
         scale = np.where(lesser > 1e-9 * np.abs(values), np.maximum(lesser, np.abs(values)), np.inf)
         factors = np.repeat((greater / scale).max(axis=1), 2)
-        wide = np.flatnonzero(factors > LOPSIDED)
+        wide = np.flatnonzero(factors > LOPSIDED_RATIO)
         if not wide.size:
             break
         cuts = np.log(factors[wide])

@@ -9,32 +9,32 @@ from rtrdfo._types import Array, Indices
 from rtrdfo.search.local.derivatives.digits import last_digits
 from rtrdfo.search.local.derivatives.stationarity import is_stationary
 from rtrdfo.search.local.model import Advice, Evidence
-from rtrdfo.search.local.models.interpolation.model import AWAITED
+from rtrdfo.search.local.models.interpolation.model import AWAITED_GEOMETRY_SHARE
 from rtrdfo.search.local.models.kriging.interpolant import Data, Interpolant, Prior
-from rtrdfo.search.local.noise_level import ROUNDING
+from rtrdfo.search.local.noise_level import DIGIT_DEVIATION
 from rtrdfo.search.local.state import EPS, State, norm
 from rtrdfo.search.local.surrogate import KrigingSurrogate, Outcome, Proposal, Surrogate
-from rtrdfo.search.local.trust_region import FIRST, POOR
+from rtrdfo.search.local.trust_region import INITIAL_RADIUS, POOR_RATIO
 from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Point
 from rtrdfo.search.protocol import Search
 
-POINTS, EXTRA_POINTS = 3, 6  # in a fit: for each dimension, and beside those. More predict no better
+POINTS_PER_DIMENSION = 3  # in a fit; more predict no better
+EXTRA_POINTS = 6  # beside those, so that a small problem has some for the curvature
 DIGIT_POINTS = 12  # the nearest, whose outputs are likely to share their exponent with the centre's
-MAX_LEADING = 6  # outputs with a kernel of their own, each of which costs a factorization
-REACH = 3.0  # radii within which a constraint may become active
+MAX_OWN_KERNELS = 6  # outputs that have one, since each costs a factorization
+ACTIVE_REACH = 3.0  # radii within which a constraint may become active
 MIN_DIGITS = 2.0  # units of the last printed digit by which a step must be able to change the outputs that decide it
 MAX_INVISIBLE_STEP = 0.1  # units; an output that a longer step leaves as it is must not end the descent for the others
-# A model knows nothing of distances far below those between its points, so the radius waits for them to close in.
-MIN_RADIUS_SHARE = 0.25  # of that distance
+MIN_RADIUS_SHARE = 0.25  # of the distance between the points, since the model knows nothing of far shorter steps
 SLOWEST_SHRINKAGE = 0.93  # of the radius after a poor step, which ends a descent even where they never do
 CALIBRATION_RATE = 0.2  # the weight of the latest error of a prediction
-MAX_SURPRISE = 2.0  # the largest logarithm of an error over its prediction that is believed
-METRIC_POWER = 0.15  # the trust region is shaped by this power of the diagonal of the Hessian
-METRIC_FLOOR = 1e-4  # of its largest entry
-END_RADIUS = 1e-4  # below it, a model that keeps seeing no gain is believed
+MAX_LOG_ERROR_RATIO = 2.0  # of an error to its prediction; a larger one is an outlier
+RADIUS_POWER = 0.15  # the trust region is shaped by this power of the Hessian's diagonal
+MIN_METRIC_CURVATURE = 1e-4  # of its largest entry, so that a flat variable keeps a finite length
+FINAL_RADIUS = 1e-4  # below it, a model that keeps predicting no reduction is trusted
 
 
-class OutputKriging:
+class KrigingModel:
     """Fits an `Interpolant` to the past points nearest the centre, and adds points where steps bring none."""
 
     def __init__(self, state: State) -> None:
@@ -45,76 +45,79 @@ class OutputKriging:
         self._radius = state.radius  # at the last fit
         self._idle_steps = 0
 
-    def fit(self, state: State) -> Search[Surrogate]:
+    def build(self, state: State) -> Search[Surrogate]:
         if self._geometry_steps:
-            state.adopt_within_walls((yield from state.evaluator.evaluate(self._geometry_steps, AWAITED)).values())
+            state.adopt_if_allowed(
+                (yield from state.evaluator.evaluate(self._geometry_steps, AWAITED_GEOMETRY_SHARE)).values()
+            )
             self._geometry_steps = []
         self._radius = state.radius
         if self._last is None:
-            self._interpolate(state, state.centre)  # its slopes tell which outputs lead, and in which variables
+            self._interpolate(state, state.centre)  # its derivatives tell which outputs lead, and in which variables
         if (model := self._interpolate(state, state.centre)) is None:
-            return Surrogate(np.zeros_like(self._prior.slopes), None)
+            return Surrogate(np.zeros_like(self._prior.gradients), None)
         self._last = state.centre, model
         hessian = model.hessian(state.outputs.join(1.0, state.multipliers))
-        sizes = np.log(hessian.diagonal() / (hessian.diagonal().max() or 1.0) + METRIC_FLOOR)
-        metric = np.exp(-METRIC_POWER * (sizes - sizes.mean()))
+        sizes = np.log(hessian.diagonal() / (hessian.diagonal().max() or 1.0) + MIN_METRIC_CURVATURE)
+        metric = np.exp(-RADIUS_POWER * (sizes - sizes.mean()))
         refit = partial(self._interpolate, state)
-        return KrigingSurrogate(model.slopes, hessian / 2, model, np.exp(self._corrections), refit, metric=metric)
+        return KrigingSurrogate(model.gradients, hessian / 2, model, np.exp(self._corrections), refit, metric=metric)
 
-    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
+    def update(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         yield from ()
         self._calibrate(proposal.step, outcome)
-        has_gained = outcome.ratio > POOR and outcome.gain > state.negligible
+        has_improved = outcome.ratio > POOR_RATIO and outcome.reduction > state.negligible
         if self._last and outcome.trials and outcome.failure is None:
-            state.trust.keep_between(min(SLOWEST_SHRINKAGE * self._radius, MIN_RADIUS_SHARE * self._last[1].unit))
+            state.trust.keep_between(min(SLOWEST_SHRINKAGE * self._radius, MIN_RADIUS_SHARE * self._last[1].spacing))
         if state.radius <= self._shortest_visible_step(state):
-            return Evidence.GAIN_WITHIN_ERROR
+            return Evidence.REDUCTION_WITHIN_ERROR
         if state.radius <= state.resolution:
-            return Evidence.NO_GAIN_IN_SIGHT
-        if has_gained:
+            return Evidence.NO_PREDICTED_REDUCTION
+        if has_improved:
             self._idle_steps = 0
             return Advice(self)
-        sees_no_gain = proposal.gain <= state.negligible
-        is_barred = outcome.failure is not None and state.barriers.any()  # a failed step teaches the model nothing
-        if sees_no_gain or is_barred:
+        predicts_nothing = proposal.reduction <= state.negligible
+        is_stopped = outcome.failure is not None and state.unrelaxable.any()  # a failed step teaches the model nothing
+        if predicts_nothing or is_stopped:
             self._geometry_steps = self._improve_geometry(state)
-        if sees_no_gain and state.radius < 10 * END_RADIUS and is_stationary(state, self._prior.slopes):
-            return Evidence.NO_GAIN_IN_SIGHT
-        self._idle_steps += sees_no_gain and not self._geometry_steps
-        if self._idle_steps > 2 and state.radius < END_RADIUS:
-            return Evidence.NO_GAIN_IN_SIGHT
+        if predicts_nothing and state.radius < 10 * FINAL_RADIUS and is_stationary(state, self._prior.gradients):
+            return Evidence.NO_PREDICTED_REDUCTION
+        self._idle_steps += predicts_nothing and not self._geometry_steps
+        if self._idle_steps > 2 and state.radius < FINAL_RADIUS:
+            return Evidence.NO_PREDICTED_REDUCTION
         return Advice(self)
 
     def _interpolate(self, state: State, centre: Point) -> Interpolant | None:
         """None if no other point has given values."""
         dimension = state.region.dimension
-        steps, changes = state.evaluator.neighbours(centre, FIRST)
+        steps, changes = state.evaluator.neighbours(centre, INITIAL_RADIUS)
         if not len(steps):
             return None
-        near = np.einsum("ij,ij->i", steps, steps).argsort()[: POINTS * dimension + EXTRA_POINTS]
-        steps, changes = steps[near], changes[near]
+        near = np.einsum("ij,ij->i", steps, steps).argsort()[: POINTS_PER_DIMENSION * dimension + EXTRA_POINTS]
+        steps = steps[near]
+        changes = changes[near]
         values = centre.values + state.outputs.join(0.0, state.limits)
         # The first points lie on the axes, often at round distances, where an exact function has round values too.
         is_general = np.count_nonzero(steps, axis=1) >= min(2, centre.z.size)
         if (nearest := changes[is_general][:DIGIT_POINTS]).size:
             state.noise.read(last_digits(np.abs(values) + np.abs(centre.values), nearest, state.noise.digits))
-        rounding = EPS * (np.abs(values) + np.abs(centre.values) + np.abs(self._prior.slopes) @ np.abs(centre.z))
+        rounding = EPS * (np.abs(values) + np.abs(centre.values) + np.abs(self._prior.gradients) @ np.abs(centre.z))
         data = Data(steps, changes, values, np.maximum(state.noise.levels, rounding), dimension)
         model = Interpolant(data, self._prior, self._leading(state, centre))
         if not all(np.isfinite(part).all() for part in model.posterior):
-            self._prior = Prior.vague(*model.slopes.shape)
+            self._prior = Prior.vague(*model.gradients.shape)
             return None
         self._prior = model.posterior
         return model
 
     def _leading(self, state: State, centre: Point) -> Indices:
         """The objective, then the active constraints by their multipliers, then the nearest of the others."""
-        steepness = np.linalg.norm(self._prior.slopes[CONSTRAINTS], axis=1)
-        gaps = np.where(state.outputs.is_inequality, -centre.constraints, -np.abs(centre.constraints)) / steepness
-        forces = np.abs(state.multipliers) * steepness
-        order = np.lexsort((gaps, -forces))
-        order = order[((gaps < REACH * state.radius) | (forces > 0))[order]]
-        return np.append(OBJECTIVE, 1 + order[: MAX_LEADING - 1])
+        gradient_norm = np.linalg.norm(self._prior.gradients[CONSTRAINTS], axis=1)
+        gaps = np.where(state.outputs.is_inequality, -centre.constraints, -np.abs(centre.constraints)) / gradient_norm
+        weighted_multipliers = np.abs(state.multipliers) * gradient_norm
+        order = np.lexsort((gaps, -weighted_multipliers))
+        order = order[((gaps < ACTIVE_REACH * state.radius) | (weighted_multipliers > 0))[order]]
+        return np.append(OBJECTIVE, 1 + order[: MAX_OWN_KERNELS - 1])
 
     def _calibrate(self, step: Array, outcome: Outcome) -> None:
         """Scale the predicted errors toward the error that the last trial showed."""
@@ -125,26 +128,30 @@ class OutputKriging:
             step = trial.z - centre.z
         errors = np.abs(model.transformed(trial.values - centre.values) - model.predict(step)[0])
         # The geometric mean of a normal error's size is about two thirds of its standard deviation.
-        surprises = np.log(1.5 * errors / model.deviations(step))
-        changes = CALIBRATION_RATE * (np.clip(surprises, -MAX_SURPRISE, MAX_SURPRISE) - self._corrections)
-        self._corrections += np.where(np.isfinite(surprises), changes, 0.0)
+        log_ratios = np.log(1.5 * errors / model.deviations(step))
+        changes = CALIBRATION_RATE * (
+            np.clip(log_ratios, -MAX_LOG_ERROR_RATIO, MAX_LOG_ERROR_RATIO) - self._corrections
+        )
+        self._corrections += np.where(np.isfinite(log_ratios), changes, 0.0)
 
     def _shortest_visible_step(self, state: State) -> float:
         """Below this length a step changes no printed digit of the objective or of an active constraint."""
-        lengths = state.noise.levels / ROUNDING / np.linalg.norm(self._prior.slopes, axis=1)
+        lengths = state.noise.levels / DIGIT_DEVIATION / np.linalg.norm(self._prior.gradients, axis=1)
         decides = np.append(state.feasible, (state.multipliers != 0) | (state.centre.constraints > 0))
         return min(MIN_DIGITS * float(lengths[decides & np.isfinite(lengths)].max(initial=0.0)), MAX_INVISIBLE_STEP)
 
     def _improve_geometry(self, state: State) -> list[Array]:
         """Feasible points at the radius, in the directions along which the gradient is poorly known."""
-        region, z, radius = state.region, state.centre.z, state.radius
+        region = state.region
+        z = state.centre.z
+        radius = state.radius
         if (model := self._interpolate(state, state.centre)) is None:
             direction = region.hull.tangent(state.rng.standard_normal(z.size))
             return [region.move(z, radius * direction / math.sqrt(z.size))]
         covariance = region.hull.tangent(region.hull.tangent(model.gradient_covariance()).T)
         variances, directions = np.linalg.eigh(np.nan_to_num(covariance, posinf=0.0, neginf=0.0))
-        gradient = state.outputs.join(1.0, state.multipliers) @ model.slopes
-        inward = -region.hull.tangent(model.slopes[CONSTRAINTS][state.barriers].sum(axis=0))
+        gradient = state.outputs.join(1.0, state.multipliers) @ model.gradients
+        inward = -region.hull.tangent(model.gradients[CONSTRAINTS][state.unrelaxable].sum(axis=0))
         inward *= radius / (norm(inward) or 1.0)
         ends = []
         for variance, direction in zip(variances[::-1][: state.width], directions.T[::-1], strict=False):

@@ -1,1 +1,1 @@
-"""For many variables: a gradient from probes, and curvature from past gradients. It imports no other fitter."""
+"""For many variables: a gradient from probes, and curvature from past gradients. It imports no other model."""

@@ -6,95 +6,102 @@ import numpy as np
 
 from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.search.local.derivatives.differences import Scheme, probe_widths
-from rtrdfo.search.local.derivatives.lengths import height
 from rtrdfo.search.local.derivatives.noise import measure_noise, refresh
+from rtrdfo.search.local.derivatives.scale_search import value_size
 from rtrdfo.search.local.derivatives.stationarity import is_stationary
 from rtrdfo.search.local.model import Advice, Evidence
-from rtrdfo.search.local.models.quasi_newton.curvature import Curvature
-from rtrdfo.search.local.models.quasi_newton.multigrid import Coarse
+from rtrdfo.search.local.models.quasi_newton.curvature import LimitedMemoryBFGS
+from rtrdfo.search.local.models.quasi_newton.multigrid import Multigrid
 from rtrdfo.search.local.state import State, norm
 from rtrdfo.search.local.surrogate import Outcome, Proposal, QuasiNewtonSurrogate, Surrogate
 from rtrdfo.search.problem.outputs import OBJECTIVE
 from rtrdfo.search.protocol import Search
 
-RESERVE = 0.03  # of the last evaluations go to the step, not to probes
-REST = 3  # iterations for which a variable that is pressed against its bound goes unprobed
-ONE_SIDED_GAIN = 1e3  # times n errors: one-sided slopes are good for gains above this
-SUBSPACE = 0.42  # times the root of n: measuring a quadratic in that many directions costs a tenth of a gradient
-MOST_DIRECTIONS = 12  # a quadratic in that many takes 90 evaluations
-OUTLIER = 1e4  # times the median slope, or its share; a Hessian of condition 1e6 spreads the slopes less
-REDRAWS = 20  # of a blind projection, before its failure says something about the function
-SMALL = 100.0  # a gain or a step within this factor of the tolerances is no promise that was broken
-RETRY = 1e-3  # the least radius for a mended model, which the failures before it must not hold back
+STEP_BUDGET_SHARE = 0.03  # of the last evaluations go to the step, and not to probes
+MAX_SKIPPED_PROBES = 3  # iterations for which a variable that its bound holds goes unprobed
+MIN_FORWARD_REDUCTION = 1e3  # times n errors: forward differences are good for reductions above this
+DIRECTIONS_FACTOR = 0.42  # times the square root of n: a quadratic in that many directions costs a tenth of a gradient
+MAX_DIRECTIONS = 12  # a quadratic in that many takes 90 evaluations
+SUSPECT_DERIVATIVE_RATIO = 1e4  # to the median, or its inverse; a Hessian of condition 1e6 spreads the derivatives less
+MAX_REDRAWS = 20  # of a blind projection, before its failure says something about the function
+TOLERANCE_FACTOR = 100.0  # a reduction or a step within this factor of the tolerances may fail without fault
+MIN_RETRY_RADIUS = 1e-3  # for a model that has been repaired, which the failures before it must not hold back
 
 
-class Secant:
-    def __init__(self, state: State, typical: float, uneven: bool = False, careful: bool = False) -> None:
+class QuasiNewton:
+    """Takes a gradient by finite differences in each iteration, and the Hessian from limited-memory BFGS."""
+
+    def __init__(self, state: State, typical: float, uneven: bool = False, is_central: bool = False) -> None:
         n = state.region.n
-        self.curvature = Curvature(typical, n)
+        self.curvature = LimitedMemoryBFGS(typical, n)
         self._wants_diagonal = uneven
-        self._careful = careful  # one-sided probes have proved too coarse
+        self._is_central = is_central  # one-sided probes have proved too coarse
         self._last: tuple[Array, Surrogate] | None = None  # a centre and its surrogate
-        self._age = np.full(n, REST)  # iterations since each slope was measured
+        self._age = np.full(n, MAX_SKIPPED_PROBES)  # iterations since each derivative was measured
         self._gradients = 0
-        self._coarse, self._has_guessed = Coarse(), False
+        self._coarse = Multigrid()
+        self._has_guessed = False
         self._suspects = self._faint = np.empty(0, np.intp)
         self._reuse = False
-        self._setbacks = 0
+        self._failed_steps = 0
         self._noise_at = state.centre.fun
-        self._gain = math.inf
+        self._reduction = math.inf
 
-    def fit(self, state: State) -> Search[Surrogate]:
+    def build(self, state: State) -> Search[Surrogate]:
         if self._reuse and self._last is not None and self._last[0] is state.centre.z:
-            slopes = self._last[1].slopes
+            gradients = self._last[1].gradients
         else:
-            slopes = yield from self._measure(state)
+            gradients = yield from self._measure(state)
         self._reuse = False
-        surrogate = Surrogate(slopes, None)
+        surrogate = Surrogate(gradients, None)
         if state.options.model == "quadratic":
             diagonals = self.curvature.diagonals()
             surrogate.Q = self.curvature.model(diagonals[0])
-            if directions := self._directions(state, slopes[OBJECTIVE], diagonals):
-                surrogate = QuasiNewtonSurrogate(slopes, surrogate.Q, directions, np.sqrt(diagonals[0]))
-        surrogate.least_visible_gain = 3 * state.noise.level if state.noise.is_random else 0.0
-        surrogate.suspects, self._suspects = self._suspects, self._suspects[:0]
+            if directions := self._directions(state, gradients[OBJECTIVE], diagonals):
+                surrogate = QuasiNewtonSurrogate(gradients, surrogate.Q, directions, np.sqrt(diagonals[0]))
+        surrogate.min_visible_reduction = 3 * state.noise.level if state.noise.is_random else 0.0
+        surrogate.suspects = self._suspects
+        self._suspects = self._suspects[:0]
         self._last = state.centre.z, surrogate
         return surrogate
 
-    def review(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
+    def update(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
         assert self._last is not None
         z, surrogate = self._last
-        self._gain = outcome.gain
-        has_advanced = outcome.gain > state.negligible and norm(state.centre.z - z) > state.resolution
+        self._reduction = outcome.reduction
+        has_advanced = outcome.reduction > state.negligible and norm(state.centre.z - z) > state.resolution
         if state.noise.is_random or has_advanced:
-            self._setbacks = 0
+            self._failed_steps = 0
             return Advice(self)
-        self._setbacks += 1
-        if self._age.any() or self._has_guessed:  # some slopes were only predicted
-            self._age[:] = REST
+        self._failed_steps += 1
+        if self._age.any() or self._has_guessed:  # some derivatives were only predicted
+            self._age[:] = MAX_SKIPPED_PROBES
             return Advice(self)
-        if is_stationary(state, surrogate.slopes):
-            return Evidence.NO_GAIN_IN_SIGHT
+        if is_stationary(state, surrogate.gradients):
+            return Evidence.NO_PREDICTED_REDUCTION
         return (yield from self._find_fault(state, proposal))
 
     def _find_fault(self, state: State, proposal: Proposal) -> Search[Advice | Evidence]:
-        """Suspect in turn the projection, the curvature and the probes, in the order of what it costs to mend them."""
-        gain_was_missed = -proposal.slope + proposal.bound > state.negligible
-        if not state.options.guided and self._setbacks < REDRAWS and gain_was_missed:
+        """Suspect in turn the projection, the curvature and the probes, in the order of what their repair costs."""
+        reduction_was_missed = -proposal.slope + proposal.bound > state.negligible
+        if not state.options.guided and self._failed_steps < MAX_REDRAWS and reduction_was_missed:
             self._reuse = True
             return Advice(self)
-        is_small = proposal.gain < SMALL * state.negligible or norm(proposal.step) < SMALL * state.resolution
-        if len(self.curvature.steps) and self._setbacks == 1 and not is_small:
+        is_small = (
+            proposal.reduction < TOLERANCE_FACTOR * state.negligible
+            or norm(proposal.step) < TOLERANCE_FACTOR * state.resolution
+        )
+        if len(self.curvature.steps) and self._failed_steps == 1 and not is_small:
             self.curvature.forget()
             self._reuse = True
-        elif self._careful:
-            is_hidden = proposal.gain < 10 * state.region.n * state.error
-            return Evidence.NO_GAIN_IN_SIGHT if is_small or is_hidden else Evidence.GAIN_NOT_DELIVERED
+        elif self._is_central:
+            is_hidden = proposal.reduction < 10 * state.region.n * state.error
+            return Evidence.NO_PREDICTED_REDUCTION if is_small or is_hidden else Evidence.REDUCTION_NOT_ACHIEVED
         else:
-            self._careful = True
+            self._is_central = True
             if not is_small:
                 yield from measure_noise(state)
-        return Advice(self, RETRY)
+        return Advice(self, MIN_RETRY_RADIUS)
 
     def _measure(self, state: State) -> Search[Array]:
         region = state.region
@@ -104,87 +111,95 @@ class Secant:
             self._noise_at = state.centre.fun
             yield from measure_noise(state)
         # Curvatures at the start say little about the rest of the way.
-        buy = self._wants_diagonal and self._last is not None
+        measures_diagonal = self._wants_diagonal and self._last is not None
         coarse = (
-            state.noise.level and min(self._gain, abs(state.centre.fun)) < ONE_SIDED_GAIN * region.n * state.noise.level
+            state.noise.level
+            and min(self._reduction, abs(state.centre.fun)) < MIN_FORWARD_REDUCTION * region.n * state.noise.level
         )
-        two_sided = bool(self._careful or buy or coarse)
+        two_sided = bool(self._is_central or measures_diagonal or coarse)
         two_sided = two_sided and state.evaluator.remaining > 2.2 * region.dimension
         scheme = Scheme.CENTRAL if two_sided else Scheme.FORWARD
         diagonal = self.curvature.shapes.measured
         diagonal = self.curvature.diagonals()[0] if diagonal is None else diagonal
         widths = probe_widths(state, diagonal, scheme)
-        if buy and two_sided:
+        if measures_diagonal and two_sided:
             widths = np.maximum(widths, 1e-4)
 
-        z, slopes = state.centre.z, self._predict(state)
-        is_whole = two_sided or self._setbacks > 0 or not self._coarse.may_serve(state)
-        axes, complete = self._choose(state, slopes[OBJECTIVE], two_sided, is_whole)
-        found, base, self._has_guessed = yield from self._coarse.probe(state, axes, widths, scheme, diagonal, is_whole)
-        if self._gradients < 2 and not (state.rival or state.has_checked_units or state.noise.is_random):
-            is_steep = np.abs(found.gradient) > OUTLIER * height(state)
-            is_trusted = state.has_stated_unit[axes] & ~is_steep
+        z = state.centre.z
+        gradients = self._predict(state)
+        is_complete = two_sided or self._failed_steps > 0 or not self._coarse.may_serve(state)
+        axes, complete = self._choose(state, gradients[OBJECTIVE], two_sided, is_complete)
+        found, base, self._has_guessed = yield from self._coarse.probe(
+            state, axes, widths, scheme, diagonal, is_complete
+        )
+        if self._gradients < 2 and not (state.incumbent or state.has_checked_scales or state.noise.is_random):
+            is_steep = np.abs(found.gradient) > SUSPECT_DERIVATIVE_RATIO * value_size(state)
+            is_trusted = state.has_stated_scale[axes] & ~is_steep
             self._suspects = np.setdiff1d(self._find_outliers(axes, found.gradient), axes[is_trusted])
         self._gradients += 1
-        sound = np.isfinite(found.gradient)
-        predicted, slopes = slopes, slopes.copy()
-        slopes[:, axes[sound]] = found.slopes[sound].T
+        is_valid = np.isfinite(found.gradient)
+        predicted = gradients
+        gradients = gradients.copy()
+        gradients[:, axes[is_valid]] = found.derivatives[is_valid].T
         was_fresh = self._age == 0
         self._age += 1
         self._age[axes] = 0
         if complete:
-            slopes = region.hull.complete(slopes)
+            gradients = region.hull.complete(gradients)
             self._age[region.hull.dependent] = 0
-        slopes = region.hull.tangent(slopes)
+        gradients = region.hull.tangent(gradients)
         if base.z is not z and self._last is not None and self._last[1].Q is not None:
-            slopes[OBJECTIVE] -= region.hull.tangent(2 * (self._last[1].Q @ (base.z - z)))
-        if buy and two_sided:
+            gradients[OBJECTIVE] -= region.hull.tangent(2 * (self._last[1].Q @ (base.z - z)))
+        if measures_diagonal and two_sided:
             curvatures = np.full(region.n, np.nan)
             curvatures[axes] = found.curvatures
             self.curvature.shapes.measure(curvatures)
-        self._wants_diagonal &= not buy
-        self._learn(state, slopes, predicted, was_fresh & (self._age == 0))
-        return slopes
+        self._wants_diagonal &= not measures_diagonal
+        self._learn(state, gradients, predicted, was_fresh & (self._age == 0))
+        return gradients
 
-    def _find_outliers(self, axes: Indices, slopes: Array) -> Indices:
-        """Variables whose units look wrong. One slope may be tiny by chance, so it must be so twice."""
-        sizes = np.abs(slopes)
+    def _find_outliers(self, axes: Indices, gradients: Array) -> Indices:
+        """Variables whose scales look wrong. One derivative may be tiny by chance, so it must be so twice."""
+        sizes = np.abs(gradients)
         usual = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 0.0
         if self._gradients:
-            return np.intersect1d(self._faint, axes[sizes < usual / OUTLIER])
-        self._faint = axes[sizes < usual / OUTLIER]
-        return axes[~(sizes <= OUTLIER * usual)]
+            return np.intersect1d(self._faint, axes[sizes < usual / SUSPECT_DERIVATIVE_RATIO])
+        self._faint = axes[sizes < usual / SUSPECT_DERIVATIVE_RATIO]
+        return axes[~(sizes <= SUSPECT_DERIVATIVE_RATIO * usual)]
 
     def _predict(self, state: State) -> Array:
-        """The slopes at the centre, as the last surrogate has them."""
+        """The derivatives at the centre, as the last surrogate has them."""
         if self._last is None:
             return np.zeros((state.outputs.size, state.region.n))
         z, surrogate = self._last
-        slopes = surrogate.slopes.copy()
+        gradients = surrogate.gradients.copy()
         if surrogate.Q is not None:
-            slopes[OBJECTIVE] += state.region.hull.tangent(2 * (surrogate.Q @ (state.centre.z - z)))
-        return slopes
+            gradients[OBJECTIVE] += state.region.hull.tangent(2 * (surrogate.Q @ (state.centre.z - z)))
+        return gradients
 
-    def _choose(self, state: State, gradient: Array, two_sided: bool, is_whole: bool) -> tuple[Indices, bool]:
-        """The variables to probe, and whether the slopes of the dependent ones are to be derived from theirs."""
-        region, z = state.region, state.centre.z
+    def _choose(self, state: State, gradient: Array, two_sided: bool, is_complete: bool) -> tuple[Indices, bool]:
+        """The variables to probe, and whether the derivatives of the dependent ones are to be derived from theirs."""
+        region = state.region
+        z = state.centre.z
         wanted = np.ones(region.n, bool)
         if region.has_bounds and self._last is not None and not state.outputs.constraints and not region.limits.size:
-            wanted = ~(self._is_pressed(state, gradient) & self._is_pressed(state, self._last[1].slopes[OBJECTIVE]))
-            wanted |= (self._age >= REST) | (z != self._last[0])
+            wanted = ~(self._is_blocked(state, gradient) & self._is_blocked(state, self._last[1].gradients[OBJECTIVE]))
+            wanted |= (self._age >= MAX_SKIPPED_PROBES) | (z != self._last[0])
         complete = bool(np.count_nonzero(~wanted) < region.hull.dependent.size)
         if complete or not wanted.any():
             wanted[:] = True
             wanted[region.hull.dependent] = not complete
-        axes, left = np.flatnonzero(wanted), state.evaluator.remaining
-        affordable = int((left - 2 - min(RESERVE * left, 40)) / (1 + two_sided))
-        if 0 < affordable < axes.size and (is_whole or not (self._has_guessed or self._last is None)):
+        axes = np.flatnonzero(wanted)
+        left = state.evaluator.remaining
+        affordable = int((left - 2 - min(STEP_BUDGET_SHARE * left, 40)) / (1 + two_sided))
+        if 0 < affordable < axes.size and (is_complete or not (self._has_guessed or self._last is None)):
             return np.sort(state.rng.permutation(axes)[:affordable]), False
         return axes, complete
 
     @staticmethod
-    def _is_pressed(state: State, gradient: Array) -> Mask:
-        region, z = state.region, state.centre.z
+    def _is_blocked(state: State, gradient: Array) -> Mask:
+        region = state.region
+        z = state.centre.z
         if (
             region.hull.count
             and (free := (region.lower < z) & (z < region.upper)).any()
@@ -193,24 +208,24 @@ class Secant:
             gradient = gradient - np.linalg.lstsq(region.hull.rows[:, free].T, gradient[free])[0] @ region.hull.rows
         return region.is_blocked(z, gradient)
 
-    def _learn(self, state: State, slopes: Array, predicted: Array, known: Mask) -> None:
+    def _learn(self, state: State, gradients: Array, predicted: Array, known: Mask) -> None:
         if self._last is None or self._last[1].Q is None:
             return
         z, last = self._last
         step = state.centre.z - z
-        expected = predicted[OBJECTIVE] - last.slopes[OBJECTIVE]
-        change = np.where(known, state.outputs.join(1.0, state.multipliers) @ (slopes - last.slopes), expected)
+        expected = predicted[OBJECTIVE] - last.gradients[OBJECTIVE]
+        change = np.where(known, state.outputs.join(1.0, state.multipliers) @ (gradients - last.gradients), expected)
         if step @ expected > 3 * state.noise.level and norm(step) > state.resolution:
             self.curvature.add(step, change, expected, damped=bool(state.outputs.constraints or state.noise.level))
 
     def _directions(self, state: State, gradient: Array, diagonals: list[Array]) -> list[Array]:
         """As many as the cost of a gradient justifies."""
-        count = int(SUBSPACE * math.sqrt(np.count_nonzero(self._age == 0) + 4 * state.width)) - 1
+        count = int(DIRECTIONS_FACTOR * math.sqrt(np.count_nonzero(self._age == 0) + 4 * state.width)) - 1
         if count < 1 or state.outputs.constraints or not state.options.guided:
             return []
         if state.region.has_bounds:
-            gradient = np.where(self._is_pressed(state, gradient), 0.0, gradient)
+            gradient = np.where(self._is_blocked(state, gradient), 0.0, gradient)
         steps = self.curvature.steps[::-1]
         others = list(self.curvature.newton(np.array(diagonals[1:]), gradient)) if len(diagonals) > 1 else []
-        slopes = [-gradient / diagonal for diagonal in diagonals[::-1]] if len(steps) else []
-        return [*others, *steps[:1], *slopes, *steps[1:]][: min(count, MOST_DIRECTIONS)]
+        gradients = [-gradient / diagonal for diagonal in diagonals[::-1]] if len(steps) else []
+        return [*others, *steps[:1], *gradients, *steps[1:]][: min(count, MAX_DIRECTIONS)]

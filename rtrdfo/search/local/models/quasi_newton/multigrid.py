@@ -1,4 +1,4 @@
-"""Gradients from a few of the variables, where those are time steps, layers or cells and their slopes lie on a curve.
+"""Gradients from a few of the variables, where those are time steps or cells whose derivatives lie on a curve.
 
 The probes go from a coarse grid over the variables' order to finer ones, so none is wasted if there is no such curve.
 """
@@ -14,26 +14,33 @@ from rtrdfo.search.local.state import State, norm
 from rtrdfo.search.problem.outputs import Point
 from rtrdfo.search.protocol import Search
 
-FEWEST = 24  # variables; fewer leave too little to save
-WITNESSES = 3
-STEP = 3  # evaluations that a finer grid must leave
-INTERVALS = 4  # of the first grid
-CLOSE = 0.2  # of the slopes' size: a grid that the one before it foretells so well is fine enough
-ROUGH, ROUGH_FROM = 0.8, 16  # a grid of so many new points that it foretells this badly shows that there is no curve
+MIN_GRID_SIZE = 24  # variables; fewer leave too little to save
+PILOT_VARIABLES = 3  # whose neighbours show whether the derivatives lie on a curve
+STEP_BUDGET = 3  # evaluations that a finer grid must leave
+MIN_INTERVALS = 4  # half of those of the first grid, so that a spline can predict it
+GRID_TOLERANCE = 0.2  # of the derivatives' size: a grid that the one before it predicts so well is fine enough
+NO_CURVE_ERROR = 0.8  # a grid that is predicted this badly shows that there is no curve
+NO_CURVE_POINTS = 16  # if it has so many new points
 
 
-def lie_on_a_curve(state: State, axes: Indices, slopes: Array, typical: float) -> Search[bool]:
-    """Whether a few variables near these have much the same slopes. `typical` is the curvature along an axis."""
-    region, axes, slopes = state.region, axes[:WITNESSES], slopes[:WITNESSES]
+def lie_on_a_curve(state: State, axes: Indices, derivatives: Array, typical: float) -> Search[bool]:
+    """Whether a few variables near these have much the same derivatives. `typical` is the curvature along an axis."""
+    region = state.region
+    axes = axes[:PILOT_VARIABLES]
+    derivatives = derivatives[:PILOT_VARIABLES]
     if not region.is_box:
         return False
     others = axes + np.where(axes < region.n // 2, 1, -1) * max(region.n // 200, 1)
     widths = np.full(others.size, probe_widths(state, typical, Scheme.FORWARD).max())
     found, _ = yield from probe_variables(state, others, widths, Scheme.FORWARD)
-    return norm(found.gradient * region.unit[axes] / region.unit[others] - slopes) < CLOSE * norm(slopes)
+    return norm(found.gradient * region.scale[axes] / region.scale[others] - derivatives) < GRID_TOLERANCE * norm(
+        derivatives
+    )
 
 
-class Coarse:
+class Multigrid:
+    """Interpolates the gradient over the order of the variables, for as long as a spline predicts it."""
+
     def __init__(self) -> None:
         self._may_serve = True
 
@@ -41,57 +48,63 @@ class Coarse:
         return self._may_serve and state.region.is_box
 
     def probe(
-        self, state: State, axes: Indices, widths: Array, scheme: Scheme, diagonal: Array, is_whole: bool
+        self, state: State, axes: Indices, widths: Array, scheme: Scheme, diagonal: Array, is_complete: bool
     ) -> Search[tuple[Differences, Point, bool]]:
         """As `probe_variables`, with `widths` and a `diagonal` for all variables, and whether some were passed over."""
-        is_many = axes.size >= FEWEST * math.sqrt(state.width) and state.region.is_box
-        if is_whole or not is_many:
+        is_many = axes.size >= MIN_GRID_SIZE * math.sqrt(state.width) and state.region.is_box
+        if is_complete or not is_many:
             found, base = yield from probe_variables(state, axes, widths[axes], scheme, diagonal[axes])
             is_open = np.zeros(axes.size, bool)
         else:
-            found, is_open = yield from _refine(state, axes, widths, scheme, diagonal)
+            found, is_open = yield from _try_step(state, axes, widths, scheme, diagonal)
             base = state.centre
-        units = state.region.unit[axes, None]
+        scales = state.region.scale[axes, None]
         if not is_open.any():
-            self._may_serve = is_many and _miss(axes, found.slopes, units) < CLOSE
+            self._may_serve = is_many and _miss(axes, found.derivatives, scales) < GRID_TOLERANCE
         elif np.count_nonzero(known := np.isfinite(found.gradient)) > 1:
-            found.slopes[is_open] = _interpolated(axes, found.slopes, units, known, is_open)
+            found.derivatives[is_open] = _interpolated(axes, found.derivatives, scales, known, is_open)
         return found, base, bool(is_open.any())
 
 
-def _refine(
+def _try_step(
     state: State, axes: Indices, widths: Array, scheme: Scheme, diagonal: Array
 ) -> Search[tuple[Differences, Mask]]:
     """The differences on the last grid, and which variables it leaves out."""
-    size, is_open = axes.size, np.ones(axes.size, bool)
-    slopes, bends = np.full((2, size, state.outputs.size), np.nan)
-    found, intervals = Differences(slopes, bends, np.zeros(size), ~is_open), max(INTERVALS, state.width // 2)
+    size = axes.size
+    is_open = np.ones(axes.size, bool)
+    derivatives, second_derivatives = np.full((2, size, state.outputs.size), np.nan)
+    found = Differences(derivatives, second_derivatives, np.zeros(size), ~is_open)
+    intervals = max(MIN_INTERVALS, state.width // 2)
     while True:
         intervals = 2 * intervals if 4 * intervals < size else size - 1
         grid = np.linspace(0, size - 1, intervals + 1).round().astype(np.intp)
         new = axes[places := grid[is_open[grid]]]
-        if new.size > state.evaluator.remaining - STEP and not is_open.all():
+        if new.size > state.evaluator.remaining - STEP_BUDGET and not is_open.all():
             break
         found.put(places, (yield from probe_variables(state, new, widths[new], scheme, diagonal[new]))[0])
         is_open[places] = False
-        if not is_open.any() or (miss := _miss(axes[grid], slopes[grid], state.region.unit[axes[grid], None])) < CLOSE:
+        if (
+            not is_open.any()
+            or (miss := _miss(axes[grid], derivatives[grid], state.region.scale[axes[grid], None])) < GRID_TOLERANCE
+        ):
             break
-        if not miss < ROUGH and new.size >= ROUGH_FROM and state.evaluator.remaining > size + STEP:
+        if not miss < NO_CURVE_ERROR and new.size >= NO_CURVE_POINTS and state.evaluator.remaining > size + STEP_BUDGET:
             intervals = size
     return found, is_open
 
 
-def _interpolated(axes: Indices, slopes: Array, units: Array, known: Mask | slice, wanted: Mask | slice) -> Array:
-    """The curve is that of the user's own slopes, since units may jump between neighbours."""
-    return CubicSpline(axes[known], (slopes / units)[known])(axes[wanted]) * units[wanted]
+def _interpolated(axes: Indices, derivatives: Array, scales: Array, known: Mask | slice, wanted: Mask | slice) -> Array:
+    """The curve is that of the user's own derivatives, since units may jump between neighbours."""
+    return CubicSpline(axes[known], (derivatives / scales)[known])(axes[wanted]) * scales[wanted]
 
 
-def _miss(axes: Indices, slopes: Array, units: Array) -> float:
-    """By how much every other slope misses the spline through the rest, over their size, in the worst output."""
-    if not np.isfinite(slopes).all():
+def _miss(axes: Indices, derivatives: Array, scales: Array) -> float:
+    """By how much every other derivative misses the spline through the rest, over their size, in the worst output."""
+    if not np.isfinite(derivatives).all():
         return math.inf
     inner = slice(1, -1, 2)
-    foretold = _interpolated(axes, slopes, units, slice(None, None, 2), inner)
-    misses, sizes = np.linalg.norm(foretold - slopes[inner], axis=0), np.linalg.norm(slopes, axis=0) / math.sqrt(2)
-    # A constraint with no slope on the grid may depend on the variables between.
+    foretold = _interpolated(axes, derivatives, scales, slice(None, None, 2), inner)
+    misses = np.linalg.norm(foretold - derivatives[inner], axis=0)
+    sizes = np.linalg.norm(derivatives, axis=0) / math.sqrt(2)
+    # A constraint that is constant on the grid may depend on the variables between.
     return float(np.max(misses / sizes)) if sizes.all() else math.inf

@@ -1,1 +1,1 @@
-"""For noisy and rugged functions: wide probes, pooled over iterations. It hands over to `secant`."""
+"""For noisy and rugged functions: wide central differences, pooled over iterations by Kalman filters."""

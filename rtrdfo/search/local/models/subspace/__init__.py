@@ -1,1 +1,1 @@
-"""For very many variables: a quadratic in a few directions found at random. It hands over to `secant`."""
+"""For very many variables: a quadratic in a few directions found at random, until full gradients do better."""

@@ -5,10 +5,12 @@ import numpy as np
 from rtrdfo._types import Array
 from rtrdfo.search.local.bfgs import damp, updated
 
-KEPT = 50
+MAX_BASIS_SIZE = 50  # each direction costs a probe in every iteration
 
 
-class Span:
+class SubspaceQuadratic:
+    """Holds an orthonormal basis, and a BFGS Hessian in its coordinates."""
+
     def __init__(self, n: int) -> None:
         self.basis = np.empty((0, n))
         self.hessian = np.empty((0, 0))
@@ -18,7 +20,7 @@ class Span:
 
     def add(self, direction: Array, curvature: float) -> None:
         """Append a unit vector that is orthogonal to the basis. A full basis loses its oldest."""
-        rest = slice(int(len(self) == KEPT), None)
+        rest = slice(int(len(self) == MAX_BASIS_SIZE), None)
         self.basis = np.concatenate([self.basis[rest], direction[None]])
         self.hessian = np.pad(self.hessian[rest, rest], (0, 1))
         self.hessian[-1, -1] = curvature

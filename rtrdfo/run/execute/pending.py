@@ -32,7 +32,7 @@ class _Attempt(NamedTuple):
     start: float = 0.0
 
 
-class Flight:
+class PendingEvaluations:
     """Records each value in the run as it arrives.
 
     A point whose worker dies gets a second attempt, since the cause may have lain elsewhere. If that is fatal too, the

@@ -10,7 +10,7 @@ from rtrdfo._types import Array
 from rtrdfo.run.execute.evaluator import Evaluation, Evaluator
 
 
-class Parcel:
+class PickledEvaluator:
     """It is unpacked by its first evaluation, so that a failure to do so comes back as an error and kills no worker.
 
     It also hides the evaluator from Dask, which would look through it for futures and collections.

@@ -1,16 +1,16 @@
-"""Curvature from past gradients."""
+"""LimitedMemoryBFGS from past gradients."""
 
 import numpy as np
 import pytest
 
-from rtrdfo.search.local.models.quasi_newton.curvature import Curvature
-from rtrdfo.search.local.models.quasi_newton.diagonal import Diagonals
+from rtrdfo.search.local.models.quasi_newton.curvature import LimitedMemoryBFGS
+from rtrdfo.search.local.models.quasi_newton.diagonal import DiagonalEstimates
 
 
 def test_the_compact_curvature_is_bfgs():
     rng, n = np.random.default_rng(0), 7
     truth, diagonal = np.diag(np.arange(1.0, n + 1)) + 0.5, rng.uniform(1, 3, n)
-    curvature, naive = Curvature(1.0, n), np.diag(diagonal)
+    curvature, naive = LimitedMemoryBFGS(1.0, n), np.diag(diagonal)
     for s in rng.standard_normal((4, n)):
         y, expected = truth @ s, naive @ s
         curvature.add(s, y, expected, damped=False)
@@ -21,7 +21,7 @@ def test_the_compact_curvature_is_bfgs():
 
 
 def test_two_pairs_reveal_and_confirm_a_separable_hessian():
-    truth, shapes = np.geomspace(1, 1e3, 20), Diagonals(20)
+    truth, shapes = np.geomspace(1, 1e3, 20), DiagonalEstimates(20)
     for step in np.random.default_rng(0).uniform(0.5, 2, (2, 20)):
         length = np.sqrt(step @ (truth * step))
         shapes.learn(step / length, truth * step / length)

@@ -21,7 +21,7 @@ from rtrdfo.run.storage.store import CheckpointError, Store
 
 
 @dataclass(frozen=True)
-class Standing:
+class RunStatus:
     history: History
     status: Status  # RUNNING for any run that has not ended, whether or not a process is working on it
     detail: str  # the search's own clause on its end
@@ -40,7 +40,7 @@ class Standing:
         return int(np.count_nonzero(~self.history.warm))
 
 
-def read_standing(path: str | os.PathLike[str]) -> Standing:
+def read_run_status(path: str | os.PathLike[str]) -> RunStatus:
     file: Path = as_path(path)
     is_alive = has_writer(file)  # before reading, or a run that ends in between would pass for one that was killed
     with closing(Store(file, write=False)) as store:
@@ -56,7 +56,7 @@ def read_standing(path: str | os.PathLike[str]) -> Standing:
     estimate = record.subject.goal.sign * answer.fun if answer and is_estimate else None
     is_spent = bool(np.count_nonzero(~history.warm) >= maxfev)
     modes = (bool(header["problem"].get(name)) for name in ("noisy", "asynchronous"))
-    return Standing(
+    return RunStatus(
         history=history,
         status=judge(record, record.halt, verdict.batch if verdict else 0, is_spent, is_feasible, *modes),
         detail=verdict.stop.detail if verdict and verdict.stop else "",

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import OptimizeWarning
 
 from rtrdfo import Status, minimize, read_history
-from rtrdfo.run.execute import flight
+from rtrdfo.run.execute import pending
 from rtrdfo.run.execute.pool import Pool
 from tests.run.support import Spy, assert_same, sphere
 
@@ -31,8 +31,8 @@ class Stage(Pool):
         super().__init__(None, 4, None)
         self.blames_bystanders, self.tasks, self.now = shared, {}, 0.0
         monkeypatch.setattr("rtrdfo.run.execute.drive.open_pool", self.open)
-        monkeypatch.setattr(flight, "wait", self.wait)
-        for module in ("execute.flight", "engine.run"):
+        monkeypatch.setattr(pending, "wait", self.wait)
+        for module in ("execute.pending", "engine.run"):
             monkeypatch.setattr(f"rtrdfo.run.{module}.monotonic", lambda: self.now)
 
     def open(self, workers, width, evaluate, timeout):
@@ -88,7 +88,7 @@ def test_workers_that_die_everywhere_stop_the_run_and_spare_the_journal(monkeypa
     for _ in range(2):
         with pytest.raises(BrokenExecutor, match="die at a point where they worked before"):
             minimize(spy, X0, **options)
-        assert np.isnan(read_history(tmp_path / "run.db").fun).tolist() == [False] * 7 + [True] * (flight.STREAK - 1)
+        assert np.isnan(read_history(tmp_path / "run.db").fun).tolist() == [False] * 7 + [True] * (pending.STREAK - 1)
     assert minimize(Spy(sphere), X0, **options | {"maxfev": 20}).nfev == 20
 
 
@@ -117,7 +117,7 @@ def test_an_evaluation_that_is_only_slow_at_maxtime_is_recorded(monkeypatch):
 
 
 def test_an_executor_that_is_shut_down_ends_the_run_and_what_it_finished_is_kept(monkeypatch):
-    queued, wait = threading.Event(), flight.wait
+    queued, wait = threading.Event(), pending.wait
 
     def objective(x):
         if x.any():
@@ -125,9 +125,9 @@ def test_an_executor_that_is_shut_down_ends_the_run_and_what_it_finished_is_kept
             threads.shutdown(wait=False, cancel_futures=True)
         return 1.0
 
-    monkeypatch.setattr(flight, "WAKE", 0.01)
+    monkeypatch.setattr(pending, "WAKE", 0.01)
     monkeypatch.setattr(
-        flight, "wait", lambda futures, *rest: (len(futures) == 4 and queued.set()) or wait(futures, *rest)
+        pending, "wait", lambda futures, *rest: (len(futures) == 4 and queued.set()) or wait(futures, *rest)
     )
     with ThreadPoolExecutor(1) as threads, pytest.raises(RuntimeError, match=r"shut ?down") as caught:
         minimize(objective, X0, workers=threads, width=4)

@@ -6,10 +6,14 @@ from rtrdfo._types import Array
 from rtrdfo.search.local.state import State
 
 
-class Buckets:
+class CountSketch:
+    """Deals the variables at random into buckets, with random signs. Each bucket is a direction."""
+
     def __init__(self, state: State, count: int) -> None:
-        region, z = state.region, state.centre.z
-        self.count, self._hull = count, region.hull
+        region = state.region
+        z = state.centre.z
+        self.count = count
+        self._hull = region.hull
         self._order = state.rng.permutation(region.n)
         self._signs = np.where(state.rng.random(region.n) < 0.5, -1.0, 1.0)
         if region.has_bounds:
@@ -21,7 +25,8 @@ class Buckets:
         self._signs /= np.repeat(np.sqrt(np.diff(self._edges)), np.diff(self._edges))
 
     def direction(self, i: int) -> Array:
-        members, vector = slice(*self._edges[i : i + 2]), np.zeros(self._order.size)
+        members = slice(*self._edges[i : i + 2])
+        vector = np.zeros(self._order.size)
         vector[self._order[members]] = self._signs[members]
         return self._hull.tangent(vector)
 
