@@ -126,7 +126,7 @@ class Combination:
     def solve(self, entry: str) -> OptimizeResult:
         """A new run through that entry point. `calls` then holds its points."""
         self.calls, self._repeats, self._crash_at = [], Counter(), -1
-        start, options = self._arguments()
+        start, options = self.arguments()
         solve = rtrdfo.least_squares if self.is_fit else rtrdfo.minimize
         if entry == "scipy" and not (self.is_fit or self.is_named or start is None):
             limits = {name: options.pop(name, None) for name in ("bounds", "constraints")}
@@ -199,7 +199,8 @@ class Combination:
             return rtrdfo.Integer(int(LOWER), int(UPPER), start=0)
         return rtrdfo.Real(self.lower[i], self.upper[i], log=bool(self.is_log[i]), start=self.start[i])
 
-    def _arguments(self) -> tuple[Any, dict[str, Any]]:
+    def arguments(self) -> tuple[Any, dict[str, Any]]:
+        """The start and the options."""
         options: dict[str, Any] = {"seed": self.seed, "maxfev": self.maxfev, "width": self["width"]}
         options |= {"noisy": self["noise"] == "declared", "constraints": self._constraints()}
         if self["target"] != "none":

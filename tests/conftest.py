@@ -18,3 +18,14 @@ def installed():
         return (pytest.fail if os.environ.get("RTRDFO_REQUIRE_PROGRAMS") else pytest.skip)(f"{names[0]} is not on PATH")
 
     return installed
+
+
+@pytest.fixture(autouse=True)
+def repeatable_seeds(monkeypatch):
+    """A run that is given no seed, such as an example of the manual, draws the same one whenever its test runs."""
+    import numpy as np
+
+    from rtrdfo.run.problem import settings
+
+    rng, check = np.random.default_rng(0), settings._check_seed
+    monkeypatch.setattr(settings, "_check_seed", lambda seed: check(rng if seed is None else seed))

@@ -60,7 +60,7 @@ def test_commands(page, folder, installed):
     (folder / "wing.py").write_text(WING)
     (folder / "results").mkdir()
     shutil.copy(ROOT / "tests/bench/data/format1.jsonl", folder / "results/results.jsonl")
-    rtrdfo.minimize(lambda x: x @ x, [1, 1], maxfev=8, checkpoint="run.db")
+    rtrdfo.minimize(lambda x: x @ x, [1, 1], maxfev=8, checkpoint="run.db", seed=0)
     for program, command, *words in (shlex.split(line, comments=True) for line in text.splitlines()):
         if program == "rtrdfo":
             more = ["--list"] if command == "bench" else SHORTER.get(command, [])

@@ -55,6 +55,28 @@ def test_a_deck_is_filled_and_its_log_is_read(coil, solve):
     assert (again["nfev"], again["params"]) == (0, pytest.approx(result["params"], abs=2e-3))
 
 
+@pytest.mark.parametrize(
+    ("entry", "cause"),
+    [
+        ("{ pattern = 'a (.+)', observed = [2.0] }", "the observed data"),
+        ("{ pattern = 'a (.+)', observed = [1.0], sigma = 3 }", "the observed data"),
+        ("{ pattern = 'b (.+)', observed = [1.0] }", "how the output 'y' is read"),
+    ],
+)
+def test_a_checkpoint_is_refused_once_an_output_means_something_else(entry, cause, solve, command):
+    def write(entry):
+        top = 'command = ["{python}", "-I", "-S", "deck.py"]\ntemplates = ["deck.py"]\nresiduals = "y"\n'
+        Path("fit.toml").write_text(f"{top}[variables]\nk = {{ start = 3 }}\n[outputs]\ny = {entry}\n")
+
+    Path("deck.py").write_text("print('a', {{k}}, '\\nb', 2 * {{k}})")
+    write("{ pattern = 'a (.+)', observed = [1.0] }")
+    for _ in range(2):
+        assert solve("fit.toml", "--checkpoint", "run.db")["params"] == {"k": pytest.approx(1)}
+    write(entry)
+    refused = command("fit.toml", "--checkpoint", "run.db")
+    assert refused.exit_code == 2 and cause in " ".join(refused.stderr.split())
+
+
 def test_check_shows_what_was_written_and_read(coil):
     done = check(coil)
     assert done.exit_code == 0

@@ -79,7 +79,7 @@ def test_a_run_with_no_feasible_point(browser, show, tmp_path):
 def test_a_fit_shows_its_data_and_errors(browser, show, tmp_path):
     x = np.linspace(0, 1, 20)
     y = 1 + 2 * x + np.random.default_rng(0).normal(0, 0.1, 20)
-    rtrdfo.curve_fit(lambda x, slope, offset: slope * x + offset, x, y, checkpoint=tmp_path / "run.db")
+    rtrdfo.curve_fit(lambda x, slope, offset: slope * x + offset, x, y, checkpoint=tmp_path / "run.db", seed=0)
     rows, (line, covariance) = show(), np.polyfit(x, y, 1, cov=True)
     assert [float(cell) for cell in rows["slope"][:2]] == pytest.approx([line[0], covariance[0, 0] ** 0.5], rel=0.05)
     assert "data and model" in (tmp_path / "fit.svg").read_text("utf-8")
@@ -101,7 +101,7 @@ def test_a_watched_page_follows_the_run_to_its_end(browser, tmp_path, monkeypatc
         said.append(line)
         has_spoken.release()
 
-    with rtrdfo.Optimizer([1, 1], maxfev=4, checkpoint=tmp_path / "run.db") as search:
+    with rtrdfo.Optimizer([1, 1], maxfev=4, checkpoint=tmp_path / "run.db", seed=0) as search:
         search.tell(search.ask(), [2.0])
         watcher = threading.Thread(target=watch.watch, args=(tmp_path / "run.db", tmp_path, ["svg"], say), daemon=True)
         watcher.start()

@@ -44,8 +44,8 @@ def test_result_is_the_best_of_exactly_the_budget(n, budget):
 
 
 def test_default_budget_and_budgets_as_floats(simple_search):
-    assert minimize(sphere, [0, 0]).nfev == 1500
-    assert minimize(sphere, [0, 0], maxfev=1e2).nfev == 100
+    assert minimize(sphere, [0, 0], seed=0).nfev == 1500
+    assert minimize(sphere, [0, 0], maxfev=1e2, seed=0).nfev == 100
     assert minimize(sphere, [0, 0], maxfev=np.inf, target=0.01, seed=0).success
 
 
@@ -74,7 +74,7 @@ def test_starts_nothing_after_maxtime(monkeypatch):
 
 
 def test_nan_everywhere():
-    result = minimize(lambda x: np.nan, [3, 4], maxfev=60)
+    result = minimize(lambda x: np.nan, [3, 4], maxfev=60, seed=0)
     assert (result.success, result.status) == (False, Status.ALL_FAILED)
     assert "NaN" in result.message
     assert list(result.x) == [3, 4]
@@ -153,7 +153,7 @@ def test_inside_an_objective_and_on_several_threads():
         return minimize(fun, X0, seed=seed, maxfev=25)
 
     def nesting(x):
-        minimize(sphere, [0], maxfev=4)
+        minimize(sphere, [0], maxfev=4, seed=0)
         return rosenbrock(x)
 
     alone = [run(seed) for seed in range(3)]

@@ -51,8 +51,8 @@ def test_search_is_told_the_most_points_asked_for(use_search):
 
     budgets = []
     use_search(search)
-    finish(Optimizer(X0, maxfev=9), k=16)
-    finish(Optimizer(X0, maxfev=9, width=3), k=16)
+    finish(Optimizer(X0, maxfev=9, seed=0), k=16)
+    finish(Optimizer(X0, maxfev=9, width=3, seed=0), k=16)
     assert [budget.width for budget in budgets] == [16, 3]
 
 

@@ -57,7 +57,7 @@ def test_converged_means_that_every_neighbour_was_evaluated_and_no_better(seed):
 
 @pytest.mark.parametrize("maxfev", [12, None])
 def test_a_small_space_is_exhausted(maxfev):
-    result = minimize(lambda p: p["a"] * p["b"], {"a": Integer(0, 3), "b": Choice([1, -2, 3])}, maxfev=maxfev)
+    result = minimize(lambda p: p["a"] * p["b"], {"a": Integer(0, 3), "b": Choice([1, -2, 3])}, maxfev=maxfev, seed=0)
     assert (result.success, result.nfev, result.params) == (True, 12, {"a": 3, "b": -2})
     assert "exhausted" in result.message
 
@@ -65,7 +65,7 @@ def test_a_small_space_is_exhausted(maxfev):
 def test_a_choice_has_no_order():
     values = np.append(np.arange(1.0, 30), 0)  # each step toward the best option is uphill
     space = {"option": Choice(range(30)), "x": Real(-1, 1)}
-    assert minimize(lambda p: values[p["option"]] + p["x"] ** 2, space, restarts=False).params["option"] == 29
+    assert minimize(lambda p: values[p["option"]] + p["x"] ** 2, space, restarts=False, seed=0).params["option"] == 29
 
 
 def test_the_reals_keep_their_accuracy_and_cost():
@@ -142,7 +142,7 @@ class TestASmallBudgetInABox:
         assert np.median([run.fun for run in runs]) < 5
 
     def test_without_restarts_the_run_stays_in_its_basin(self):
-        assert minimize(self.rough, [-4, -4], bounds=[(-4.4, -3.6)] * 2, maxfev=50, restarts=False).success
+        assert minimize(self.rough, [-4, -4], bounds=[(-4.4, -3.6)] * 2, maxfev=50, restarts=False, seed=0).success
 
     def test_a_smooth_function_is_still_solved_in_full(self):
         fun, centre = quadratic(3, 0)

@@ -46,14 +46,18 @@ def test_a_logarithm_alone_is_a_descent_by_ratios_that_keeps_its_bounds():
 
 def test_constraints_and_scale_by_name():
     limits = [Linear({"layers": 1, "gap": 10}, 9, 9), {"type": "ineq", "fun": lambda p: p["rate"] - 0.01}]
-    result = minimize(loss, SPACE | {"gap": Real(0, 2, step=0.1, start=0.5)}, constraints=limits, scale={"gap": 0.5})
+    result = minimize(
+        loss, SPACE | {"gap": Real(0, 2, step=0.1, start=0.5)}, constraints=limits, scale={"gap": 0.5}, seed=0
+    )
     assert result.params == BEST | {"gap": 0.6, "rate": pytest.approx(0.01, rel=1e-4)}
     assert result.history.params["layers"] + 10 * result.history.params["gap"] == pytest.approx(9)
 
 
 def test_a_row_over_a_logarithmic_variable_holds_in_its_own_values():
     space = {"a": Real(1e-3, 1e3, log=True), "b": Real(1e-3, 1e3, log=True)}
-    result = minimize(lambda p: -math.log(p["a"] * p["b"] ** 3), space, constraints=Linear({"a": 1, "b": 1}, high=4))
+    result = minimize(
+        lambda p: -math.log(p["a"] * p["b"] ** 3), space, constraints=Linear({"a": 1, "b": 1}, high=4), seed=0
+    )
     assert result.x == pytest.approx([1, 3], rel=1e-4)
     assert result.history.x.sum(axis=1).max() <= 4 + 1e-9
 
@@ -167,7 +171,9 @@ def test_bad_options(x0, options, message):
 
 def test_integrality_rounds_the_bounds_inward_and_the_start():
     with pytest.warns(OptimizeWarning, match="starting from 2"):
-        result = minimize(lambda x: x[0] + (x[1] - 0.3) ** 2, [2.4, 0], bounds=[(-1.5, 3.5)] * 2, integrality=[1, 0])
+        result = minimize(
+            lambda x: x[0] + (x[1] - 0.3) ** 2, [2.4, 0], bounds=[(-1.5, 3.5)] * 2, integrality=[1, 0], seed=0
+        )
     assert result.x == pytest.approx([-1, 0.3])
     assert set(result.history.x[:, 0]) <= {-1, 0, 1, 2, 3}
 
@@ -180,7 +186,7 @@ def test_rows_without_a_whole_point_are_named():
 
 def test_a_poor_run_over_decades_suggests_a_logarithm():
     def message(**kind):
-        return minimize(lambda p: math.log(p["R"] / 3) ** 2, {"R": Real(1, 1e7, **kind)}, maxfev=4).message
+        return minimize(lambda p: math.log(p["R"] / 3) ** 2, {"R": Real(1, 1e7, **kind)}, maxfev=4, seed=0).message
 
     assert "the bounds of R span decades, so try log=True" in message()
     assert "log=True" not in message(log=True)

@@ -38,7 +38,7 @@ class Merit:
     def violation(self, values: Array) -> float:
         return float(np.linalg.norm(self.weights * self._outputs.violations(values)))
 
-    def slope(self, values: Array, gradients: Array) -> Array:
+    def gradient(self, values: Array, gradients: Array) -> Array:
         """Its gradient, from those of the outputs."""
         if not (self.weights.size and (violation := self.violation(values))):
             return gradients[OBJECTIVE]

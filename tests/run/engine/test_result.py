@@ -75,7 +75,7 @@ def test_search_is_quiet_about_overflow_but_the_objective_is_not(use_search):
 
 
 def test_result_can_be_printed_and_pickled():
-    result = minimize(sphere, [0, 0], maxfev=10)
+    result = minimize(sphere, [0, 0], maxfev=10, seed=0)
     assert "History of 10 evaluations" in repr(result)
     assert_same(pickle.loads(pickle.dumps(result)), result)
 
@@ -100,11 +100,11 @@ class TestWatching:
                 raise StopIteration
 
         spy = Spy(sphere)
-        result = minimize(spy, [0, 0], callback=callback)
+        result = minimize(spy, [0, 0], callback=callback, seed=0)
         assert (result.status, result.success, result.nfev, result.fun) == (Status.CALLBACK, False, 13, min(spy.values))
 
     def test_progress_in_a_log_is_plain_lines_on_stderr(self, capsys):
-        result = minimize(sphere, [0, 0], maxfev=50, progress=True)
+        result = minimize(sphere, [0, 0], maxfev=50, progress=True, seed=0)
         out, err = capsys.readouterr()
         assert out == ""
         assert err.splitlines()[0] == "1/50 evaluations, best 2"
@@ -118,7 +118,7 @@ class TestWatching:
         monkeypatch.setenv("TERM", "xterm")
         monkeypatch.setattr("sys.stderr", terminal := Terminal())
         with pytest.raises(KeyError):
-            minimize(Spy(fail_at=21, error=KeyError()), [0, 0], maxfev=50, progress=True)
+            minimize(Spy(fail_at=21, error=KeyError()), [0, 0], maxfev=50, progress=True, seed=0)
         assert "20/50" in terminal.getvalue()
         assert terminal.getvalue().count("\x1b[?25l") == terminal.getvalue().count("\x1b[?25h")
 
@@ -131,7 +131,7 @@ class TestCsv:
             return list(csv.reader(file, delimiter=delimiter))
 
     def test_has_every_digit(self, tmp_path):
-        result = minimize(sphere, [0, 0], maxfev=9, constraints={"type": "ineq", "fun": lambda x: x[0] / 3})
+        result = minimize(sphere, [0, 0], maxfev=9, constraints={"type": "ineq", "fun": lambda x: x[0] / 3}, seed=0)
         header, *rows = self.export(result, tmp_path, ["höhe", "a,b"])
         assert header == ["evaluation", "seconds", "fun", "maxcv", "höhe", "a,b", "c0"]
         history = result.history

@@ -112,7 +112,7 @@ def test_an_evaluation_that_hangs_past_maxtime_is_left_for_a_resumed_run(monkeyp
 
 def test_an_evaluation_that_is_only_slow_at_maxtime_is_recorded(monkeypatch):
     stage = Stage(monkeypatch)
-    result = minimize(lambda x: None if x.any() and stage.now < 240 else 1.0, X0, maxtime=90)
+    result = minimize(lambda x: None if x.any() and stage.now < 240 else 1.0, X0, maxtime=90, seed=0)
     assert (result.status, result.nfev) == (Status.MAXTIME, 5)
 
 

@@ -87,7 +87,9 @@ def test_finishing_order_never_changes_the_result(monkeypatch, options):
 
 def test_target_ends_the_run_after_its_round(monkeypatch, simple_search):
     for seed in range(8):
-        result = minimize(lambda x: -float(x.any()), X0, workers=Shuffler(seed, monkeypatch), width=4, target=-1)
+        result = minimize(
+            lambda x: -float(x.any()), X0, workers=Shuffler(seed, monkeypatch), width=4, target=-1, seed=0
+        )
         assert (result.status, result.nfev, result.history.best) == (Status.TARGET, 5, 1)
 
 
@@ -108,7 +110,7 @@ def test_threads_work_side_by_side_and_are_left_running(simple_search):
 def test_exception_waits_for_the_evaluations_in_flight(monkeypatch, simple_search):
     spy = Spy(lambda x: 1 / (len(spy) - 2))
     with pytest.raises(ZeroDivisionError) as caught:
-        minimize(spy, X0, workers=Shuffler(0, monkeypatch), width=4)
+        minimize(spy, X0, workers=Shuffler(0, monkeypatch), width=4, seed=0)
     assert (len(spy), caught.value.partial_result.nfev) == (5, 4)
 
 
@@ -204,11 +206,11 @@ def test_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path, unloadable, use_
     ):
         result = minimize(dying_once(tmp_path / "died"), X0, workers=client, checkpoint=tmp_path / "run.db", **options)
         with pytest.raises(ZeroDivisionError):
-            minimize(lambda x: 1 / 0, X0, workers=client, width=2)
-        named = minimize(lambda x: {"f": x.sum(), "x": x}, X0, objective="f", workers=client, maxfev=5).history
+            minimize(lambda x: 1 / 0, X0, workers=client, width=2, seed=0)
+        named = minimize(lambda x: {"f": x.sum(), "x": x}, X0, objective="f", workers=client, maxfev=5, seed=0).history
         assert np.array_equal(named.outputs["x"], named.x)
         with pytest.raises(TypeError, match=r"^workers: a worker cannot load"):
-            minimize(unloadable, X0, workers=client)
+            minimize(unloadable, X0, workers=client, seed=0)
         assert client.submit(int).result() == 0
         assert (tmp_path / "died").exists()
         assert_same(result, minimize(rosenbrock, X0, width=2, **options))
@@ -217,7 +219,7 @@ def test_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path, unloadable, use_
         with monkeypatch.context() as patch:  # as after the cluster has given up on its workers
             patch.setattr(cluster, "workers", {})
             patch.setattr(cluster, "scale", (sizes := []).append)
-            minimize(lambda x: 1.0, X0, workers=client, width=1, maxfev=1)
+            minimize(lambda x: 1.0, X0, workers=client, width=1, maxfev=1, seed=0)
         assert set(sizes) == {len(specified)}
 
         def one_point(*_):
@@ -225,5 +227,7 @@ def test_dask_cluster_with_a_worker_killed_in_mid_run(tmp_path, unloadable, use_
                 yield batch_of([X0] * 4)
 
         use_search(one_point)
-        noisy = minimize(lambda x: np.random.default_rng().random(), X0, workers=client.get_executor(), maxfev=8)
+        noisy = minimize(
+            lambda x: np.random.default_rng().random(), X0, workers=client.get_executor(), maxfev=8, seed=0
+        )
         assert len(set(noisy.history.fun)) == 8

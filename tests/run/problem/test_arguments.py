@@ -111,14 +111,14 @@ def test_every_form_of_bounds_gives_the_same_run(bounds):
 def test_start_outside_the_bounds_is_moved_with_one_warning_at_the_callers_line():
     spy = Spy()
     with pytest.warns(OptimizeWarning, match="x0 lies outside") as caught:
-        minimize(spy, [5, 0.25], bounds=Bounds(0, 2), maxfev=10)
+        minimize(spy, [5, 0.25], bounds=Bounds(0, 2), maxfev=10, seed=0)
     assert [warning.filename for warning in caught] == [__file__]
     assert list(spy.points[0]) == [2, 0.25]
 
 
 def test_first_point_is_exactly_a_feasible_start():
     spy, x0 = Spy(), [0.1, 1 / 3, 1e-9]
-    result = minimize(spy, x0, bounds=[(0, 0.7), (-1e30, 1e30), (0, 1e-9)], maxfev=12)
+    result = minimize(spy, x0, bounds=[(0, 0.7), (-1e30, 1e30), (0, 1e-9)], maxfev=12, seed=0)
     assert list(spy.points[0]) == x0
     assert result.fun <= spy.values[0]
 

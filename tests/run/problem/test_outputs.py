@@ -71,7 +71,9 @@ def test_limits_beside_constraint_functions():
 def test_maximize_alone_with_a_target_a_callback_and_progress(capsys):
     seen = []
     callback = lambda intermediate_result: seen.append(intermediate_result.fun)  # noqa: E731
-    result = minimize(lambda x: 5 - sphere(x - 3), [0, 0], maximize=True, target=4.9, callback=callback, progress=True)
+    result = minimize(
+        lambda x: 5 - sphere(x - 3), [0, 0], maximize=True, target=4.9, callback=callback, progress=True, seed=0
+    )
     assert (result.status, "target of 4.9" in result.message) == (Status.TARGET, True)
     assert result.fun >= 4.9 > max(result.history.fun[:-1])
     assert seen

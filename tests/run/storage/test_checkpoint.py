@@ -129,7 +129,7 @@ def test_another_process_may_tell_what_was_asked(path, simple_search):
 
 
 def test_closed_or_copied_optimizer_writes_nothing(path, simple_search):
-    with Optimizer(X0, checkpoint=path, maxfev=9) as optimizer:
+    with Optimizer(X0, checkpoint=path, maxfev=9, seed=0) as optimizer:
         optimizer.tell(optimizer.ask(), [1.0])
         finish(pickle.loads(pickle.dumps(optimizer)))
     with pytest.warns(OptimizeWarning, match="has been closed"):
@@ -160,7 +160,7 @@ def test_only_cheap_values_do_not_wait_for_the_disk(path, monkeypatch, simple_se
     monkeypatch.setattr("rtrdfo.run.engine.run.monotonic", lambda: seconds * len(spy))
     monkeypatch.setattr("rtrdfo.run.storage.journal.CHEAP_RUN", 1.9)
     run(path, spy, maxfev=8)
-    finish(Optimizer(X0, checkpoint=path, maxfev=10))
+    finish(Optimizer(X0, checkpoint=path, maxfev=10, seed=0))
     assert statements.count("PRAGMA synchronous = OFF") == unsynced
     assert {each.split()[-1] for each in statements if "synchronous" in each} - {"OFF"} == {"EXTRA"}
 

@@ -74,7 +74,7 @@ def test_without_locks_a_run_works_and_a_reader_undoes_no_write(path, monkeypatc
     monkeypatch.setattr(fcntl, "flock", refuse)
     for maxfev in (3, 5):
         with pytest.warns(OptimizeWarning, match="without locks"):
-            result = minimize(sphere, [0], checkpoint=path, maxfev=maxfev)
+            result = minimize(sphere, [0], checkpoint=path, maxfev=maxfev, seed=0)
     with closing(connect(store.address(path, create=False, lock=False), uri=True)) as writer:
         writer.execute("PRAGMA cache_size = 1")  # so that the write reaches the file before its commit
         writer.execute("UPDATE evaluations SET data = zeroblob(100000)")

@@ -58,7 +58,7 @@ class BundleModel:
         self._origin = state.centre.z
         if not self._planes:
             return Surrogate(np.zeros((state.outputs.size, state.region.n)), None)
-        gradients = np.array([state.merit.slope(point.values, gradients) for point, gradients in self._planes])
+        gradients = np.array([state.merit.gradient(point.values, gradients) for point, gradients in self._planes])
         steps = state.centre.z - np.array([point.z for point, _ in self._planes])
         rises = np.array([state.merit(point.values) for point, _ in self._planes]) - state.merit(state.centre.values)
         offsets = rises + np.einsum("ij,ij->i", gradients, steps)
@@ -157,7 +157,7 @@ class BundleModel:
         else:
             last, last_gradients = self._planes[-1]
             step = base.z - last.z
-            change = state.merit.slope(base.values, gradients) - state.merit.slope(last.values, last_gradients)
+            change = state.merit.gradient(base.values, gradients) - state.merit.gradient(last.values, last_gradients)
             if step @ change > 1e-6 * norm(step) * norm(change) and norm(change) > 10 * state.error / width:
                 self._metric = updated(self._metric, step, change)
         self._planes.append((base, gradients))

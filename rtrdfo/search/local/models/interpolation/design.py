@@ -22,7 +22,7 @@ MIN_SPREAD = 0.1  # units by which those must spread in every direction, to take
 
 def has_enough_neighbours(state: State) -> bool:
     """Whether a descent that has just begun, in scales that the user stated, can start from the archive's points."""
-    if state.evaluator.nfev or not state.has_stated_scale.all():
+    if state.evaluator.nfev > 1 or not state.has_stated_scale.all():
         return False
     steps = state.evaluator.neighbours(state.centre, ARCHIVE_REACH)[0]
     dimension = state.region.dimension
