@@ -16,14 +16,20 @@ class Fingerprint:
     A row misses a difference whose lowest bit is b with probability 2**(b - 64), so the second reads the upper halves.
     """
 
-    def __init__(self, n: int, rng: np.random.Generator) -> None:
-        self._multipliers = rng.integers(2**64, size=(2, n), dtype=np.uint64) if n > _SHORT_POINT else None
+    def __init__(self, n: int, rng: np.random.Generator, in_batches: bool = False) -> None:
+        """`in_batches` says that points mostly come many at a time, for which the projection is always quicker."""
+        self._multipliers = (
+            rng.integers(2**64, size=(2, n), dtype=np.uint64) if in_batches or n > _SHORT_POINT else None
+        )
 
     def __call__(self, point: Array) -> Hashable:
-        normal = point + 0.0  # -0.0 becomes 0.0
+        return self.of_rows(point[None])[0]
+
+    def of_rows(self, points: Array) -> list[Hashable]:
+        normal = np.add(points, 0.0, order="C")  # -0.0 becomes 0.0
         if self._multipliers is None:
-            return hashlib.blake2b(normal.data, digest_size=16).digest()
+            return [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in normal]
         words = normal.view(np.uint64)
-        low = int(self._multipliers[0].dot(words))
+        lows = words.dot(self._multipliers[0]).tolist()
         words >>= 32
-        return low | int(self._multipliers[1].dot(words)) << 64
+        return [low | high << 64 for low, high in zip(lows, words.dot(self._multipliers[1]).tolist(), strict=True)]

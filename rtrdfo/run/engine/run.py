@@ -139,7 +139,7 @@ class Run:
         if self._is_asynchronous and place >= 0:
             x = self.point((batch, place)) if x is None else x
             is_awaited = is_awaited and self.stepper.awaits(place)
-        maxcv = self._keep_vectors(row, reading)
+        maxcv = self._keep_vectors(row, reading) if self.reader.has_limits or reading[2].size else 0.0
         if place < 0 and x is not None and not self.allows(x):
             maxcv = math.inf
         rank, best = record.rank(batch, place, reading, maxcv, self.reader.ranges), record.best
@@ -163,12 +163,12 @@ class Run:
             self.stepper.fill(place, reading)
         elif self.started and x is not None:
             self.stepper.offer(x, maxcv, reading)
-        self._check_ends(None if best is former else best, now)
+        if best is not former or now >= self.deadline or self.progress:
+            self._check_ends(None if best is former else best, now)
 
     def _keep_vectors(self, row: int, reading: Reading) -> float:
         """Returns the largest violation of a limit."""
-        if self.reader.has_limits or reading[2].size:
-            self.record.vectors[row], self.record.form = reading[1:], self.reader.form
+        self.record.vectors[row], self.record.form = reading[1:], self.reader.form
         return self.reader.ranges.violation(reading) if self.reader.has_limits else 0.0
 
     def _keep_point(self, row: int, ticket: Ticket, x: Array | None, is_awaited: bool) -> Array:

@@ -63,7 +63,7 @@ class Archive:
         self.greatest = -math.inf
         self._gate = polyhedron.enforce
         self._n = n
-        self._key = Fingerprint(n, np.random.default_rng(0))
+        self._key = Fingerprint(n, np.random.default_rng(0), in_batches=True)
         self._cache = Cache()
         self._pending: dict[Hashable, tuple[Array, int, Purpose]] = {}  # late points, with the count at their start
 
@@ -91,39 +91,19 @@ class Archive:
     def evaluate(self, batch: Batch, purpose: Purpose, again: bool = False) -> Search[Reply]:
         """Unless `again`, a point that is known gets its earlier values, and one that is out counts as late."""
         size = batch.size
-
-        def build(i: int) -> Array:
-            return self._gate(batch.point(i)[None])[0]
-
+        gated = batch._replace(point=lambda i: self._gate(batch.point(i)[None])[0])
         if purpose is Purpose.PROBE and (again or size * self._n > MAX_BUILT_NUMBERS):
-            reply = yield from self._request(batch._replace(point=build))
-            self._rank(reply.rows, lambda i: build(i + size * reply.turns[i]))
+            reply = yield from self._request(gated)
+            self._rank(reply.rows, lambda i: gated.point(i + size * reply.turns[i]))
             return reply
-        points = self._gate(np.array([batch.point(i) for i in range(size)]).reshape(size, self._n))
-        keys = list(map(self._key, points))
+        points = self._gate(np.array(list(map(batch.point, range(size)))).reshape(size, self._n))
+        keys = self._key.of_rows(points)
         cached = self._cache.values if purpose is Purpose.SAMPLE else self._cache.rows(self.outputs)
-        firsts = {key: i for i, key in [*enumerate(keys)][::-1] if key not in cached and key not in self._pending}
-        new = list(range(size)) if again else sorted(firsts.values())
-        found = {key: cached[key] for key in keys if key in cached} if len(new) < size else {}
-
-        def build_new(i: int) -> Array:
-            return points[new[i]].copy() if i < len(new) else build(new[i % len(new)] + i // len(new) * size)
-
-        if new:
-            enough = None if batch.enough is None else max(batch.enough - size + len(new), 0)
-            reply = yield from self._request(Batch(len(new), build_new, enough, batch.stand_ins))
-            new_keys = [keys[i] for i in new]
-            for j in reply.turns.nonzero()[0].tolist():
-                points[new[j]] = build_new(j + len(new) * reply.turns[j])
-                new_keys[j] = self._key(points[new[j]])
-            self._store(points if len(new) == size else points[new], new_keys, reply, purpose)
-        if not new or len(new) < size:
-            turns = np.zeros(size, np.intp)
-            if new:
-                turns[new] = reply.turns
-                found |= {keys[i]: row for i, row, is_late in zip(new, *reply[:2], strict=True) if not is_late}
-            rows = as_table([found.get(key) for key in keys], self.outputs.size + self.outputs.residuals)
-            reply = Reply(rows, np.array([key not in found for key in keys], bool), turns)
+        is_new = cached.keys().isdisjoint(keys) and self._pending.keys().isdisjoint(keys) and len(set(keys)) == size
+        if size and (again or is_new):
+            reply = yield from self._fetch(gated, points, keys, purpose)
+        else:
+            reply = yield from self._fetch_missing(gated, points, keys, purpose, cached)
         self._rank(reply.rows, lambda i: points[i].copy())
         return reply
 
@@ -149,20 +129,20 @@ class Archive:
             self.best_offer = self._evaluation(x, reply.rows[0])
 
     def is_new(self, points: Array) -> Mask:
-        keys = map(self._key, points)
+        keys = self._key.of_rows(points)
         return np.array([key not in self._cache.values and key not in self._pending for key in keys], bool)
 
     def knows(self, points: Array) -> bool:
-        return all(self._key(x) in self._cache.values for x in points)
+        return all(key in self._cache.values for key in self._key.of_rows(points))
 
     def look_up(self, points: Array) -> Array:
         """Their values, which are NaN where they are not known."""
-        return as_table([self._cache.values.get(self._key(x)) for x in points], self.outputs.size)
+        return as_table(list(map(self._cache.values.get, self._key.of_rows(points))), self.outputs.size)
 
     def awaited(self, among: Array | None = None) -> list[Array]:
         """The points that are out, but for those that seem to hang."""
         oldest = self.nfev - OVERDUE_ROUNDS * self.budget.width
-        keys = self._pending if among is None or not self._pending else set(map(self._key, among))
+        keys = self._pending if among is None or not self._pending else set(self._key.of_rows(among))
         return [x for key, (x, count, _) in self._pending.items() if count > oldest and key in keys]
 
     def start_at(self, x: Array | None) -> None:
@@ -186,6 +166,36 @@ class Archive:
     def is_leading(self) -> bool:
         """Whether the local best is as good as the incumbent."""
         return not self._beats(self.best.values, self.local_best)
+
+    def _fetch(self, batch: Batch, points: Array, keys: list[Hashable], purpose: Purpose) -> Search[Reply]:
+        """Evaluates and stores the points of a batch. Where a stand-in gave the values, it replaces the point."""
+        size = len(points)
+        built = Batch(size, lambda i: points[i].copy() if i < size else batch.point(i), batch.enough, batch.stand_ins)
+        reply = yield from self._request(built)
+        for i in reply.turns.nonzero()[0].tolist():
+            points[i] = batch.point(i + size * reply.turns[i])
+            keys[i] = self._key(points[i])
+        self._store(points, keys, reply, purpose)
+        return reply
+
+    def _fetch_missing(
+        self, batch: Batch, points: Array, keys: list[Hashable], purpose: Purpose, cached: dict[Hashable, Array]
+    ) -> Search[Reply]:
+        """Evaluates the first of each point that is neither cached nor out, and takes the others from the cache."""
+        size = len(points)
+        found = {key: cached[key] for key in keys if key in cached}
+        firsts = {keys[i]: i for i in reversed(range(size)) if keys[i] not in found and keys[i] not in self._pending}
+        turns = np.zeros(size, np.intp)
+        if new := sorted(firsts.values()):
+            count = len(new)
+            enough = None if batch.enough is None else max(batch.enough - size + count, 0)
+            part = Batch(count, lambda i: batch.point(new[i % count] + i // count * size), enough, batch.stand_ins)
+            taken = points[new]
+            rows, late, turns[new] = yield from self._fetch(part, taken, [keys[i] for i in new], purpose)
+            points[new] = taken
+            found |= {keys[i]: row for i, row, is_late in zip(new, rows, late, strict=True) if not is_late}
+        rows = as_table(list(map(found.get, keys)), self.outputs.size + self.outputs.residuals)
+        return Reply(rows, np.array([key not in found for key in keys], bool), turns)
 
     def _request(self, batch: Batch) -> Search[Reply]:
         sent = yield batch

@@ -37,7 +37,7 @@ class Ranking:
         return np.lexsort((values[:, OBJECTIVE], self.infeasibility(values)))
 
     def key(self, values: Array) -> tuple[float, float]:
-        return float(self.infeasibility(values)), float(values[OBJECTIVE])
+        return float(self.infeasibility(values)) if values.size > 1 else 0.0, float(values[OBJECTIVE])
 
     def beats(self, values: Array, other: Array) -> bool:
         return self.key(values) < self.key(other)

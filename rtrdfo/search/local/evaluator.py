@@ -57,15 +57,15 @@ class Evaluator:
         count = LATEST_SAMPLES * (self.region.dimension + 1)
         rows = self.archive.samples.table().reshape(-1, n + centre.values.size)
         own = self.archive.samples.count - self._earlier_samples
-        is_own = np.arange(len(rows), 0, -1) <= own
         kept = slice(-count, None) if region.n == n else np.flatnonzero(region.holds(rows[:, :n]))[-count:]
         steps = region.to_search(rows[kept, :n]) - centre.z
+        squares = np.einsum("ij,ij->i", steps, steps)
         # A logarithm does not give the centre back to the last bit.
-        rounding = RELATIVE_ROUNDING * (np.abs(centre.z) + 1 / region.scale) * region.transform.is_log[region.free]
-        is_useful = (np.abs(steps) > rounding).any(axis=1)
+        rounding = RELATIVE_ROUNDING * (np.abs(centre.z) + 1 / region.scale) if region.transform.is_log.any() else 0.0
+        is_useful = squares > np.dot(rounding, rounding)
         if own < len(rows):
-            is_useful &= is_own[kept] | (np.abs(steps).max(axis=1) <= reach)
-        return steps[is_useful], rows[kept, n:][is_useful] - centre.values
+            is_useful &= (np.arange(len(rows), 0, -1) <= own)[kept] | (np.abs(steps).max(axis=1) <= reach)
+        return steps.compress(is_useful, 0), rows[kept, n:].compress(is_useful, 0) - centre.values
 
     def probe(self, size: int, build: Callable[[int], Array], stand_ins: int = 0) -> Search[Reply]:
         """`build` makes each point in the user's variables. Under noise a point that is known is evaluated again."""

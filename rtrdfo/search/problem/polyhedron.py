@@ -46,7 +46,11 @@ class Polyhedron:
         self.lower = problem.lower
         self.upper = problem.upper
         self.has_rows = bool(self.b.size or self.b_eq.size)
-        self._has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        # One number is quicker to compare with than an array, and a side that is infinite needs no comparison.
+        sides = ((np.maximum, self.lower), (np.minimum, self.upper))
+        self._clips = [
+            (clip, side if (side != side[0]).any() else side[0]) for clip, side in sides if np.isfinite(side).any()
+        ]
         self._is_discrete = problem.kinds()[0] > 0
         self._rows = stack([self.A, self.A_eq])
         self._limits = np.append(self.b, self.b_eq)
@@ -55,6 +59,7 @@ class Polyhedron:
         self.start = np.clip(problem.x0, self.lower, self.upper)
         if not self.contains(self.start):
             self.start = self._nearest(problem.x0)
+        self._least_allowance = ROW_TOLERANCE * self._terms(self.start[None])
 
     def contains(self, x: Array) -> bool:
         is_within = ((self.lower <= x) & (x <= self.upper)).all()
@@ -66,9 +71,9 @@ class Polyhedron:
 
     def enforce(self, points: Array) -> Array:
         """The gate through which every point passes before it is evaluated. It moves those outside, in place."""
-        if self._has_bounds:
-            np.minimum(np.maximum(points, self.lower, out=points), self.upper, out=points)
-        if self.has_rows:
+        for clip, side in self._clips:
+            clip(points, side, out=points)
+        if self.has_rows and not (self._violations(points) <= self._least_allowance).all():
             allowance = ROW_TOLERANCE * self._terms(np.abs(points) + np.abs(self.start))
             for i in np.flatnonzero(~(self._violations(points) <= allowance).all(axis=0)):
                 points[i] = self.start if (nearest := self.project(points[i])) is None else nearest

@@ -156,9 +156,10 @@ def test_membership_in_the_cone_ends_the_descent(n, monkeypatch):
 
 
 def test_membership_spares_repeated_evaluations(record, spy):
-    numbers, fun = spy(Fingerprint, "__call__"), record(lambda x: -x @ [1, 2])
+    batches, fun = spy(Fingerprint, "of_rows"), record(lambda x: -x @ [1, 2])
     minimize(fun, [0.2, 0.2], bounds=[(0, 1)] * 2, constraints=LinearConstraint([1, 1], ub=1), seed=0)
-    assert len(numbers) > len(set(numbers))
+    keys = [key for batch in batches for key in batch]
+    assert len(keys) > len(set(keys))
     assert len(np.unique(fun.points, axis=0)) == len(fun.points)
 
 

@@ -96,11 +96,13 @@ def probe_variables(
     columns = region.free[axes].tolist()
     starts, lows, highs, scales = (v[axes].tolist() for v in (z, region.lower, region.upper, region.scale))
 
+    has_logs = bool(region.transform.is_log.any())
+
     def place(i: int, offset: float) -> Array:
         point = x.copy()
         end = starts[i] + offset
         point[columns[i]] = scales[i] * (lows[i] if end < lows[i] else highs[i] if end > highs[i] else end)
-        return region.transform.backward(point)
+        return region.transform.backward(point) if has_logs else point
 
     rooms = region.upper[axes] - z[axes], z[axes] - region.lower[axes]
     quotients = partial(_quotients, state, base, place, of_vector)

@@ -6,7 +6,7 @@ The probes go from a coarse grid over the variables' order to finer ones, so non
 import math
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import make_interp_spline
 
 from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.search.local.derivatives.differences import Differences, Scheme, probe_variables, probe_widths
@@ -95,7 +95,11 @@ def _try_step(
 
 def _interpolated(axes: Indices, derivatives: Array, scales: Array, known: Mask | slice, wanted: Mask | slice) -> Array:
     """The curve is that of the user's own derivatives, since units may jump between neighbours."""
-    return CubicSpline(axes[known], (derivatives / scales)[known])(axes[wanted]) * scales[wanted]
+    degree = min(3, axes[known].size - 1)
+    return (
+        make_interp_spline(axes[known], (derivatives / scales)[known], degree, check_finite=False)(axes[wanted])
+        * scales[wanted]
+    )
 
 
 def _miss(axes: Indices, derivatives: Array, scales: Array) -> float:
