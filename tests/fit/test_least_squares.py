@@ -125,6 +125,18 @@ def test_rounded_outputs_need_no_option(spoil):
     assert result.x == pytest.approx(optimize.least_squares(misses, START).x, abs=2e-3)
 
 
+def test_exact_rows_do_not_vouch_for_rounded_ones():
+    weights = np.random.default_rng(0).random((5, 40)) / 20
+    data = weights @ (100 * np.exp(np.linspace(-0.3, 0.6, 40)))
+
+    def residuals(x, kind):
+        return np.append((weights @ (100 * np.exp(x))).astype(kind) - data, x)
+
+    exact = optimize.least_squares(residuals, np.zeros(40), args=(float,))
+    result = least_squares(residuals, np.zeros(40), args=(np.float32,), seed=1)
+    assert result.cost == pytest.approx(exact.cost, rel=1e-3)
+
+
 def test_failures_at_random_and_beyond_a_wall():
     rng = np.random.default_rng(3)
     result = least_squares(lambda x: np.nan if rng.random() < 0.1 or x[1] > 1.5 else misses(x), START, seed=1)

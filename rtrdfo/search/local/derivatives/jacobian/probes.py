@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from rtrdfo._types import Array, Indices
+from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.search.local.derivatives.differences import (
     POSITION_ROUNDING,
     Scheme,
@@ -32,6 +32,8 @@ EXACT_WIDTH = math.sqrt(POSITION_ROUNDING)  # units; it balances rounding agains
 MAX_FIT_WIDTH = 0.1  # units; beyond it the curvature spoils a Jacobian more than any noise
 MAX_EXACT_ERROR = 1e-11  # of the outputs' change over a unit: a smaller one leaves four digits in the narrowest probe
 MAJORITY = 0.7  # of the outputs, or of the points on a line, that decides for all
+MIN_STEPPED_SHARE = 1e-3  # of the outputs' change over a long step: rounded outputs that make less do not matter
+MIN_NOISE_MISFIT = 0.02  # of a parabola's squared misfit, that a cubic leaves of noise; of a curve it leaves far less
 
 
 class FiniteDifferences:
@@ -81,30 +83,48 @@ class FiniteDifferences:
         return bool(self.coarseness and state.centre.fun < self._measured_at / 100)
 
     def measure_error(self, state: State) -> Search[None]:
-        """What a low polynomial cannot explain along a short line, as for a single value."""
+        """Along a short line. Outputs that stand still on it, beside others that move, get a longer one."""
         centre = state.centre
         direction = line_direction(state) * math.sqrt(state.region.dimension)
         self.has_measured = True
         self._measured_at = centre.fun
-        self.errors = 0 * self.errors
+        self.errors = np.zeros(centre.vector.size)
         self.coarseness = 0.0
         state.noise.forget()
-        texture, points, spacing = yield from walk_line(state, centre, direction, SPACINGS, partial(_judge, state))
+        judged = np.zeros(centre.vector.size, bool)
+        judged[state.objective.outputs] = True
+        texture, points, spacing = yield from walk_line(
+            state, centre, direction, SPACINGS, partial(_judge, state, judged)
+        )
         rows = np.array([point.vector for point in points])
+        errors = _floored(misfits(rows)) * (texture is Texture.ROUGH)
         if texture is Texture.SMOOTH:
             self._narrow(rows[:3], misfits(rows), spacing)
-        elif texture is Texture.ROUGH:
-            errors = misfits(rows)
-            may_be_random = norm(errors) > MIN_RANDOM_NOISE * norm(centre.vector) and spacing == SPACINGS[0]
-            differs = yield from is_random(state, may_be_random)
-            (far,) = yield from state.evaluator.step(centre.z, [MAX_FIT_WIDTH * direction])
-            self._change = norm(centre.vector if far.failed else (far.vector - centre.vector) / MAX_FIT_WIDTH)
+        is_stepped = _are_stepped(rows) & judged & (centre.vector != 0)
+        if texture is Texture.STEPPED or not (errors.any() or is_stepped.any()):
+            return
+        may_be_random = norm(errors) > MIN_RANDOM_NOISE * norm(centre.vector) and spacing == SPACINGS[0]
+        differs = yield from is_random(state, may_be_random)
+        (far,) = yield from state.evaluator.step(centre.z, [MAX_FIT_WIDTH * direction])
+        change = centre.vector if far.failed else (far.vector - centre.vector) / MAX_FIT_WIDTH
+        self._change = norm(change)
+        is_stepped &= change != 0
+        if norm(change[is_stepped]) > MIN_STEPPED_SHARE * self._change and spacing < SPACINGS[-1]:
+            wider = [each for each in SPACINGS if each > spacing]
+            texture, points, _ = yield from walk_line(
+                state, centre, direction, wider, partial(_judge, state, is_stepped)
+            )
+            rows = np.array([point.vector for point in points])
+            if texture is Texture.ROUGH and _is_noise(rows[:, is_stepped]):
+                errors[is_stepped] = _floored(misfits(rows)[is_stepped])
+                self._change = norm(change[errors > 0])
+        if errors.any():
             self._take(state, errors, differs)
 
     def repeat(self, state: State, count: int) -> Search[None]:
         """Give the centre the mean of fresh values, and take the errors from their spread."""
         if repeats := (yield from resample(state, count)):
-            self._take(state, np.sqrt(repeats.variances), True)
+            self._take(state, _floored(np.sqrt(repeats.variances)), True)
             state.allow_for(state.noise.levels / math.sqrt(repeats.size))
             state.publish(state.centre.fun)
 
@@ -120,8 +140,7 @@ class FiniteDifferences:
             self._accuracy = max(EXACT_WIDTH, by_bend * self._narrowing)
 
     def _take(self, state: State, errors: Array, is_random: bool) -> None:
-        # A few degrees of freedom say little of one output, and often too little.
-        self.errors = np.maximum(errors, np.median(errors[errors > 0])) if errors.any() else errors
+        self.errors = errors
         self.coarseness = norm(self.errors) / (max(self._change, norm(self.errors)) or 1.0)
         state.noise.record(state.objective.errors(state.centre, self.errors), is_random)
         if state.noise.is_random:
@@ -158,18 +177,47 @@ class FiniteDifferences:
         return base if state.region.is_box else (yield from make_room(state, base, reach))
 
 
-def _judge(state: State, points: list[Point], spacing: float) -> Texture:
-    """By most of the outputs that move. Exact constraints say nothing of the others."""
-    rows = np.array([point.vector for point in points])
+def _floored(errors: Array) -> Array:
+    """A few degrees of freedom say little of one output, and often too little."""
+    return np.maximum(errors, np.median(errors[errors > 0])) if errors.any() else errors
+
+
+def _count_steps(rows: Array) -> tuple[Array, int]:
+    """How often each output changes from one point of a line to the next, and how often it could."""
     moves = np.diff(rows[np.isfinite(rows[:, 0])], axis=0)
-    steps = np.count_nonzero(moves, axis=0)
-    of_objective = steps[state.objective.outputs]
-    if not of_objective.any() or np.median(of_objective[of_objective > 0]) < MAJORITY * len(moves):
+    return np.count_nonzero(moves, axis=0), len(moves)
+
+
+def _are_stepped(rows: Array) -> Mask:
+    steps, moves = _count_steps(rows)
+    return steps < MAJORITY * moves
+
+
+def _is_noise(rows: Array) -> bool:
+    """Whether outputs that stood still at first are rounded, and have not just begun to follow a curve.
+
+    A higher degree explains no more of noise. The first points are left out, since a kink may lie among them.
+    """
+    is_valid = np.isfinite(rows[:, 0]) & (np.arange(len(rows)) >= 2)
+    if np.count_nonzero(is_valid) < 5:
+        return True
+    positions, changes = LINE_POSITIONS[is_valid], rows[is_valid] - rows[0]
+    line, parabola, cubic = (np.polyfit(positions, changes, degree, full=True)[1].sum() for degree in (1, 2, 3))
+    return bool(cubic > MIN_NOISE_MISFIT * parabola and line > (MAX_EXACT_ERROR * np.linalg.norm(changes)) ** 2)
+
+
+def _judge(state: State, judged: Mask, points: list[Point], spacing: float) -> Texture:
+    """By most of the judged outputs that move, and by their length as a whole."""
+    rows = np.array([point.vector for point in points])
+    steps, moves = _count_steps(rows)
+    moving = judged & (steps > 0)
+    if not moving.any() or np.median(steps[moving]) < MAJORITY * moves:
         return Texture.STEPPED
-    if len(moves) < len(rows) - 1 and len(rows) < LINE_POSITIONS.size:  # a failure leaves too few to tell
+    if moves < len(rows) - 1 and len(rows) < LINE_POSITIONS.size:  # a failure leaves too few to tell
         return Texture.ROUGH
-    change = np.nanmax(rows, axis=0) - np.nanmin(rows, axis=0)
-    shares = misfits(rows) / np.where(steps > 0, change, np.inf) * LINE_POSITIONS[len(rows) - 1]
+    errors = misfits(rows)
+    changes = (np.nanmax(rows, axis=0) - np.nanmin(rows, axis=0)) / LINE_POSITIONS[len(rows) - 1]
+    shares = errors / np.where(steps > 0, changes, np.inf)
     of_constraints = np.delete(shares, state.objective.outputs).max(initial=0.0) * state.options.noisy
-    share = max(np.quantile(shares[state.objective.outputs][of_objective > 0], MAJORITY), of_constraints)
+    share = max(np.quantile(shares[moving], MAJORITY), norm(errors[moving]) / norm(changes[moving]), of_constraints)
     return Texture.SMOOTH if share <= max(MAX_EXACT_ERROR / spacing, 10 * spacing**2) else Texture.ROUGH

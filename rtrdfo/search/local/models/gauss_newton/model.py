@@ -7,7 +7,7 @@ import numpy as np
 from rtrdfo._types import Array, Indices
 from rtrdfo.search.local.derivatives.jacobian import choice
 from rtrdfo.search.local.derivatives.jacobian.probes import EXACT_WIDTH, FiniteDifferences
-from rtrdfo.search.local.linearization import Linearization
+from rtrdfo.search.local.linearization import Jacobian, Linearization
 from rtrdfo.search.local.model import Advice, Evidence
 from rtrdfo.search.local.models.gauss_newton.averaged import AveragedGaussNewton
 from rtrdfo.search.local.models.gauss_newton.curvature import SecondOrderTerm
@@ -110,6 +110,10 @@ class GaussNewton:
             yield from self._differences.measure_error(state)
         estimator = choice.reconsider(self._estimator, state, self._differences) if self._has_begun else None
         self._estimator: choice.JacobianEstimator = yield from choice.estimate(estimator, state, self._differences)
+        if not self._differences.has_measured and _has_silent_rows(state, self._estimator.measured):
+            yield from self._differences.measure_error(state)
+            if self._differences.coarseness:
+                self._estimator = yield from choice.estimate(None, state, self._differences)
         self._estimated_at = state.centre
         self._fresh_radius = state.radius
         self._has_begun = True
@@ -185,6 +189,12 @@ class GaussNewton:
     def _spurious_reduction(self, proposal: Proposal, accuracy: float) -> float:
         """The reduction that derivatives of this relative accuracy can predict by error alone."""
         return accuracy * norm(self._fit.cost_gradient()) * norm(self._lengths * proposal.step)
+
+
+def _has_silent_rows(state: State, jacobian: Jacobian) -> bool:
+    """Whether some residuals that are not zero have answered no probe, as rounded ones do if the probes are narrow."""
+    answers = jacobian @ np.cos(np.arange(state.region.n))
+    return bool(((answers == 0) & (state.centre.vector != 0))[state.objective.outputs].any())
 
 
 def _find_suspects(state: State, lengths: Array) -> Indices:
