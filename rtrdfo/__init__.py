@@ -9,6 +9,7 @@ from rtrdfo.run.least_squares import least_squares
 from rtrdfo.run.minimize import minimize, scipy_method
 from rtrdfo.run.optimizer import Optimizer
 from rtrdfo.run.problem.variables import Choice, Integer, Linear, Real
+from rtrdfo.run.profile import profile
 from rtrdfo.run.status import Status
 from rtrdfo.run.storage.journal import read_history
 from rtrdfo.run.storage.recover import recover
@@ -32,6 +33,7 @@ __all__ = [
     "lp",
     "membership",
     "minimize",
+    "profile",
     "projections",
     "read_history",
     "recover",

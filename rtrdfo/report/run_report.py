@@ -18,7 +18,7 @@ from rtrdfo.report.fit_plots import plot_model, plot_residuals
 from rtrdfo.report.page import Mark, Page, Row, number_cell
 from rtrdfo.report.run_plots import LABELS, plot_run
 from rtrdfo.report.verdict import Verdict, clock, counted, verdict
-from rtrdfo.run.internal import Fit, Iteration, RunStatus
+from rtrdfo.run.internal import Fit, Iteration, RunStatus, describe_fit
 
 _OPEN_ROWS, _FOLDED_ROWS = 40, 1000  # of a table: about a screen, and what a browser lays out at once
 _PATHS = 12  # variables that get a panel each
@@ -93,12 +93,14 @@ def _add_fit(page: Page, fit: Fit, variables: Entries) -> None:
     text = f"The {counted(residuals.size, 'residual')} have a root mean square of {np.sqrt(np.mean(residuals**2)):.4g}"
     text += f", and the largest is {np.abs(residuals).max():.4g}."
     if np.isfinite(variables.errors).any():
-        text += " The standard errors above take the residuals to be independent, with the variance that they show."
+        variance = "a variance of 1" if fit.is_absolute else "the variance that they show"
+        text += f" The standard errors above take the residuals to be independent, with {variance}."
         if (open_ones := np.flatnonzero(fit.undetermined)).size:
             listed = ", ".join(variables.names[i] for i in open_ones[:_PATHS])
             listed += ", ..." * (open_ones.size > _PATHS)
             text += f" The data do not fix {counted(open_ones.size, 'parameter')}: {listed}."
     page.paragraph(text)
+    page.paragraph(" ".join(describe_fit(fit, variables.names)))
     has_data = observed.get("y", np.empty(0)).size == residuals.size
     panes = [partial(plot, fit) for plot in [plot_model] * has_data + [plot_residuals]]
     caption = (

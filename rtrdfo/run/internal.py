@@ -1,6 +1,7 @@
 """What the packages above `run` may use of it, beside the names that `rtrdfo` exports."""
 
 from rtrdfo.run.engine.fit import Fit
+from rtrdfo.run.engine.fit_summary import describe_fit
 from rtrdfo.run.engine.history import LEADING, output_heading
 from rtrdfo.run.engine.result import summarize
 from rtrdfo.run.execute.drive import drive
@@ -33,6 +34,7 @@ __all__ = [
     "as_value",
     "check_variable",
     "check_workers",
+    "describe_fit",
     "drive",
     "entry_names",
     "fit_function",

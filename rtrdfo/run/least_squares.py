@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from rtrdfo._types import Array, Seed
 from rtrdfo._warn import warn
+from rtrdfo.run.engine.fit_result import note_origin
 from rtrdfo.run.minimize import minimize_function
 from rtrdfo.run.opening import Source
 from rtrdfo.run.problem.limits import read_limits
@@ -26,8 +28,8 @@ def least_squares(
     fun: Callable[..., Any],
     x0: ArrayLike | Mapping[str, Variable] | None = None,
     args: Any = (),
-    *,
     bounds: Any = None,
+    *,
     integrality: ArrayLike | None = None,
     constraints: Any = (),
     loss: str | Callable[[Array], ArrayLike] = "linear",
@@ -62,6 +64,7 @@ def least_squares(
 
     Args:
         fun: Returns the residuals, always as many. A NaN among them, or in their place, marks a failed evaluation.
+            A complex residual counts as two: its real part, and then its imaginary part.
         bounds: `(lower, upper)`, each a number or one for each variable, or `scipy.optimize.Bounds`.
         loss: "linear" for half the sum of squares; SciPy's "soft_l1", "huber", "cauchy" or "arctan", or a function
             as SciPy takes it; "l1" for the sum of the absolute residuals; or "max" for the largest.
@@ -79,7 +82,8 @@ def least_squares(
 
     Returns:
         The result of `minimize`, in which `fun` is the residuals, with SciPy's `cost`, `jac`, `grad`, `optimality`,
-        `active_mask` and `njev`, and with `cov`, `stderr` and `undetermined`. `nfev` counts every call.
+        `active_mask` and `njev`, and with `cov`, `stderr`, `errors`, `undetermined` and `summary()`. `nfev` counts
+        every call.
     """
     options = dict(locals())
     if callable(args) or (isinstance(args, str) and args in SCHEMES):  # SciPy's third argument
@@ -97,10 +101,13 @@ def fit_function(
     args = tuple(args) if isinstance(args, list) else args  # SciPy spreads a list too
     if kwargs is not None and not isinstance(kwargs, Mapping):
         raise TypeError(f"kwargs: expected a dict, got {kwargs!r:.80}")
+    args = args if isinstance(args, tuple) else (args,)
+    wrap: Callable[[Any], Any] = partial(_WithKeywords, keywords=dict(kwargs)) if kwargs else lambda fun: fun
     if kwargs and callable(fun):
-        source = Source.of(fun, (*(args if isinstance(args, tuple) else (args,)), *map(kwargs.get, sorted(kwargs))))
-        fun, options["source"] = _WithKeywords(fun, dict(kwargs)), source
-    return minimize_function(fun, x0, args, **options)
+        options["source"] = Source.of(fun, (*args, *map(kwargs.get, sorted(kwargs))))
+    result = minimize_function(wrap(fun) if callable(fun) else fun, x0, args, **options)
+    note_origin(result, wrap=wrap, args=args, vectorized=bool(options.get("vectorized")))
+    return result
 
 
 @dataclass(frozen=True)

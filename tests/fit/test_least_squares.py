@@ -227,7 +227,7 @@ def test_a_tiny_budget_is_kept_and_gives_no_success(maxfev):
     ("call", "message"),
     [
         (lambda: least_squares(lambda x: np.ones(3 + (x[0] != 1)), [1.0]), "4.*3|3.*4"),
-        (lambda: least_squares(lambda x: x + 1j, [1.0]), "real numbers"),
+        (lambda: least_squares(lambda x: ["one"], [1.0]), "real numbers"),
         (lambda: least_squares(misses, START, loss="l2"), "loss: expected"),
         (lambda: least_squares(misses, START, bounds=[(0, 1)] * 3), r"bounds: a fit takes \(lower, upper\)"),
         (lambda: least_squares(misses, START, jac_sparsity=np.ones((4, 3))), "jac_sparsity"),

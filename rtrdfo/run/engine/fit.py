@@ -9,6 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from rtrdfo._loss import NORMS
+from rtrdfo._matrices import rescale
+from rtrdfo._poisson import fisher_factors
 from rtrdfo._types import Array, Mask
 from rtrdfo.run.engine.uncertainty import Spread, find_spread
 from rtrdfo.run.problem.fitting import Observed
@@ -25,6 +27,8 @@ class Fit:
         best_residuals: Those of the best evaluation.
         jacobians: For each iteration, a named tuple of `way`, `probes`, `rank`, `entries` and `dense_rows`.
         observed: The data, if the run knows them, as a dict of "y" and perhaps "sigma" and "x".
+        is_absolute: Whether the residuals are known to have a variance of 1, so that the errors are not rescaled.
+        counts: The data of a Poisson likelihood, whose residuals are deviance residuals.
     """
 
     loss: str
@@ -35,16 +39,19 @@ class Fit:
     n: int
     cost: float
     slopes: FitJacobian | None
+    is_fixed: Mask | None = None  # by equal bounds
+    is_absolute: bool = False
+    counts: Array | None = None
 
     def __repr__(self) -> str:
         return f"<Fit of {self.best_residuals.size} residuals>"
 
     @cached_property
     def stderr(self) -> Array:
-        """Infinite for a parameter on a bound, or an undetermined one. NaN with no Jacobian, or for a norm."""
+        """0 for a fixed parameter; infinite for one on a bound or undetermined; NaN with no Jacobian or for a norm."""
         if self._spread is None or self.loss in NORMS:
             return np.full(self.n, np.nan)
-        return np.sqrt(_scaled(self._spread.variances, self._variance))
+        return np.where(self._fixed, 0.0, np.sqrt(_scaled(self._spread.variances, self._variance)))
 
     @property
     def undetermined(self) -> Mask:
@@ -55,16 +62,31 @@ class Fit:
         """If `absolute`, the residuals are taken to have a variance of 1, and not the one that they show."""
         if self._spread is None or self.loss in NORMS:
             return np.full((self.n, self.n), np.nan)
-        return _scaled(self._spread.covariance(), 1.0 if absolute else self._variance)
+        covariance = _scaled(self._spread.covariance(), 1.0 if absolute else self._variance)
+        covariance[self._fixed] = covariance[:, self._fixed] = 0.0
+        return covariance
+
+    @property
+    def freedom(self) -> int:
+        """The number of residuals, less that of the directions which they fix."""
+        return self.best_residuals.size - (self._spread.rank if self._spread else 0)
 
     @cached_property
     def _spread(self) -> Spread | None:
-        return self.slopes and find_spread(self.slopes)
+        slopes = self.slopes
+        if slopes and slopes.matrix is not None and self.counts is not None:
+            slopes = slopes._replace(matrix=rescale(slopes.matrix, fisher_factors(self.best_residuals, self.counts)))
+        return slopes and find_spread(slopes)
+
+    @property
+    def _fixed(self) -> Mask:
+        return np.zeros(self.n, bool) if self.is_fixed is None else self.is_fixed
 
     @property
     def _variance(self) -> float:
-        freedom = self.best_residuals.size - (self._spread.rank if self._spread else 0)
-        return 2 * self.cost / freedom if freedom > 0 else math.inf
+        if self.is_absolute:
+            return 1.0
+        return 2 * self.cost / self.freedom if self.freedom > 0 else math.inf
 
 
 def _scaled(values: Array, variance: float) -> Array:

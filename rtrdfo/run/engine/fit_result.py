@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 from rtrdfo._types import Array, Mask, Matrix
 from rtrdfo.run.engine.fit import Fit
+from rtrdfo.run.engine.fit_summary import summarize_fit
 from rtrdfo.run.engine.history import History
+from rtrdfo.run.problem.settings import Settings
 from rtrdfo.search.protocol import FitJacobian
 
 AT_ONCE = 300  # variables up to which the uncertainty costs too little to wait until it is asked for
@@ -26,28 +29,80 @@ _ON_DEMAND: dict[str, Callable[[Fit], Any]] = {
 }
 
 
+@dataclass(frozen=True)
+class Origin:
+    """Holds what it takes to repeat a fit, given the user's function."""
+
+    settings: Settings
+    wrap: Callable[[Any], Any] = lambda fun: fun  # makes that function one of the parameters and `args` alone
+    args: tuple[Any, ...] = ()
+    vectorized: bool = False
+
+
 class FitResult(OptimizeResult):
-    """Computes `cov`, `stderr` and `undetermined` when they are first read."""
+    """Computes `cov`, `stderr`, `errors` and `undetermined` when they are first read."""
+
+    _origin: Origin | None = None  # no item, and not pickled, since it holds the user's functions
 
     def __missing__(self, name: str) -> Any:
-        self[name] = value = _ON_DEMAND[name](self["history"].fit)
+        if name == "errors":
+            value = dict(zip(parameter_names(self["history"]), self["stderr"].tolist(), strict=True))
+        else:
+            value = _ON_DEMAND[name](self["history"].fit)
+        self[name] = value
         return value
 
+    def __getstate__(self) -> None:
+        return None
 
-def as_fit_result(plain: OptimizeResult, residuals: Array, is_whole: Mask) -> FitResult:
+    def summary(self) -> str:
+        """The parameters with their errors, the goodness of the fit, and the strong correlations."""
+        history, fit = self.history, self.history.fit
+        values = list(self["params"].values()) if "params" in self else self.x.tolist()
+        states = [_is_fixed(history), self.active_mask < 0, self.active_mask > 0, self.undetermined]
+        remarks = np.select(states, ["fixed", "on its lower bound", "on its upper bound", "undetermined"], "")
+        lines = summarize_fit(fit, parameter_names(history), values, remarks.tolist())
+        return "\n".join([*lines, f"After {self.nfev:,} evaluation{'s' * (self.nfev != 1)}: {self.message}."])
+
+
+def as_fit_result(plain: OptimizeResult, residuals: Array, settings: Settings) -> FitResult:
     history, n = plain.history, plain.x.size
     fit, jacobian = history.fit, history.fit.slopes
     result = FitResult(plain, cost=plain.fun, fun=residuals, njev=sum(each.probes > 0 for each in fit.jacobians))
+    object.__setattr__(result, "_origin", Origin(settings))
     if jacobian is None:
         result.update(jac=None, grad=np.full(n, np.nan), optimality=np.nan, active_mask=np.zeros(n, int))
     else:
         result.update(jac=_as_matrix(jacobian), grad=jacobian.gradient, optimality=_optimality(jacobian))
-        result.active_mask = np.where(is_whole, 0, jacobian.sides).astype(int)
+        result.active_mask = np.where(settings.problem.kinds()[0] > 0, 0, jacobian.sides).astype(int)
+    _add_uncertainty(result)
     if n <= AT_ONCE:
-        result.update({name: compute(fit) for name, compute in _ON_DEMAND.items()})
         result.message += _remark(history, result.undetermined, "the data do not fix")
-    result.message += _remark(history, result.active_mask != 0, "a bound holds")
+    result.message += _remark(history, (result.active_mask != 0) & ~_is_fixed(history), "a bound holds")
     return result
+
+
+def note_origin(result: OptimizeResult, **fields: Any) -> None:
+    object.__setattr__(result, "_origin", replace(result._origin, **fields))
+
+
+def note_known_variance(result: OptimizeResult, counts: Array | None) -> None:
+    """The errors are then not rescaled by the residuals. `counts` are the data of a Poisson likelihood."""
+    result.history = replace(result.history, fit=replace(result.history.fit, is_absolute=True, counts=counts))
+    _add_uncertainty(result)
+
+
+def parameter_names(history: History) -> list[str]:
+    return list(history.names or (f"x[{i}]" for i in range(history.x.shape[1])))
+
+
+def _add_uncertainty(result: OptimizeResult) -> None:
+    for name in (*_ON_DEMAND, "errors") if result.x.size <= AT_ONCE else ():
+        result.__missing__(name)
+
+
+def _is_fixed(history: History) -> Mask:
+    return history.bounds[0] == history.bounds[1] if history.bounds else np.zeros(history.x.shape[1], bool)
 
 
 def _as_matrix(jacobian: FitJacobian) -> Matrix:

@@ -223,9 +223,8 @@ class Record:
             each for number, each in sorted(self.jacobian_records.items()) if number < len(self.iterations)
         )
         residuals, cost = ranges.residuals(list(map(self.reading, rows))), self[best.row].fun if best else math.nan
-        return Fit(
-            subject.goal.loss.name, residuals, least, jacobian_records, subject.observed, self.n, cost, self.jacobian
-        )
+        found = residuals, least, jacobian_records, subject.observed, self.n, cost, self.jacobian
+        return Fit(subject.goal.loss.name, *found, subject.bounds and subject.bounds[0] == subject.bounds[1])
 
     def history(self, x: Array | None = None, memory: int = POINT_MEMORY) -> History:
         """With the points of the window, unless others are given. `memory` is for the residuals of a fit."""

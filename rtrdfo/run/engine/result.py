@@ -79,7 +79,7 @@ def summarize(run: Run) -> OptimizeResult:
     if run.conflict:
         result.conflicting_rows = [run.settings.row_origins[row] for row in run.conflict[0]]
         result.conflicting_bounds = run.conflict[1]
-    return as_fit_result(result, run.residuals_at(answer), run.settings.problem.kinds()[0] > 0) if goal.loss else result
+    return as_fit_result(result, run.residuals_at(answer), run.settings) if goal.loss else result
 
 
 def _standard_errors(run: Run, answer: Answer) -> dict[str, object]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from rtrdfo._types import Array
 from rtrdfo.run.problem.goal import Goal
-from rtrdfo.run.problem.values import as_reals
+from rtrdfo.run.problem.values import as_numbers, as_reals
 
 
 class Slot(NamedTuple):
@@ -121,7 +121,9 @@ def one_by_one(source: str, returned: Any, count: int, goal: Goal) -> list[Any]:
         return [columns] * count  # the reader names what is missing
     if count == 1 and np.ndim(columns[objective]) <= (goal.loss is not None):
         return [columns]
-    arrays = as_arrays(source, columns, has_failed=False)
+    arrays = as_arrays(source, {**columns, objective: ()} if goal.loss else columns, has_failed=False)
+    if goal.loss:
+        arrays[objective] = as_numbers(f"{source}: the output {objective!r}", columns[objective])
     for name, column in arrays.items():
         if column.shape[:1] != (count,):
             raise ValueError(
@@ -133,7 +135,7 @@ def one_by_one(source: str, returned: Any, count: int, goal: Goal) -> list[Any]:
 def _rows_of_residuals(source: str, returned: Any, count: int) -> list[Any]:
     """A list may have a lone NaN among its rows, for an evaluation that failed."""
     is_list = isinstance(returned, list | tuple)
-    rows = returned if is_list else np.atleast_1d(as_reals(source, returned))
+    rows = returned if is_list else np.atleast_1d(as_numbers(source, returned))
     if count == 1 and len(rows) != 1 and not any(map(np.ndim, rows[:1])):
         return [returned]
     if len(rows) != count:

@@ -14,7 +14,7 @@ from rtrdfo.run.problem.goal import RESIDUALS, Goal
 from rtrdfo.run.problem.limits import Nonlinear
 from rtrdfo.run.problem.outputs import Layout, Slot, as_arrays, as_mapping, entry_names
 from rtrdfo.run.problem.ranges import Form, Ranges, Reading
-from rtrdfo.run.problem.values import NO_VALUES, as_reals, as_value
+from rtrdfo.run.problem.values import NO_VALUES, as_reals, as_residuals, as_value
 
 
 class Reader:
@@ -77,7 +77,7 @@ class Reader:
         if isinstance(returned, Mapping):
             names = ", ".join(map(repr, returned))
             raise TypeError(f"{source} returned a dict of {names:.200}; say which holds the residuals, with objective=")
-        residuals, layout = as_reals(source, returned).ravel(), self.form.layout
+        residuals, layout = as_residuals(source, returned).ravel(), self.form.layout
         cost, (slot, _) = self._value(source, residuals), layout.places.get(RESIDUALS, (None, None))
         if slot and slot.is_firm:
             if math.isfinite(cost) and slot.shape != residuals.shape:
@@ -118,6 +118,8 @@ class Reader:
                 )
             given = {objective: value.item()}
         self._require(source, given, [objective])
+        if self.goal.loss:
+            given = {**given, objective: as_residuals(f"{source}: the output {objective!r}", given[objective])}
         fun = self._value(source, as_reals(f"{source}: the output {objective!r}", given[objective]))
         has_failed = not math.isfinite(fun)
         outputs = as_arrays(source, given, has_failed)

@@ -39,6 +39,24 @@ def as_reals(name: str, returned: Any) -> Array:
     raise TypeError(f"{name}: expected real numbers, got {type(returned).__name__}: {returned!r:.200}")
 
 
+def as_numbers(name: str, returned: Any) -> np.ndarray:
+    """As `as_reals`, but complex numbers stay complex."""
+    try:
+        return as_reals(name, returned) if not np.iscomplexobj(returned) else _as_complex(returned)
+    except ValueError:  # ragged
+        return as_reals(name, returned)
+
+
+def as_residuals(name: str, returned: Any) -> Array:
+    """A complex residual counts as two: its real part, and next to that its imaginary part."""
+    values = as_numbers(name, returned)
+    return np.atleast_1d(values).view(float) if values.dtype.kind == "c" else values
+
+
+def _as_complex(returned: Any) -> np.ndarray:
+    return np.array(np.ma.filled(np.ma.asarray(returned, complex), np.nan), order="C")
+
+
 def as_table(rows: Sequence[Array], columns: int) -> Array:
     """The values at several points, with NaN where an evaluation gave none or fewer."""
     table = np.full((len(rows), columns), np.nan)
