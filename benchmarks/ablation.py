@@ -169,6 +169,11 @@ PARTS = (
     Part(
         "averaged Jacobians", "noisy fits", {f"{AVERAGING}.build": _no_model, f"{AVERAGING}.update": _no_more_reduction}
     ),
+    Part(
+        "wide differences for a rough fit",
+        "integrators",
+        {"local.derivatives.jacobian.principal_axes.MAX_CHECKED_SIZE": 0},
+    ),
 )
 
 PROJECTIONS = (

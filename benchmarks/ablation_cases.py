@@ -8,6 +8,7 @@ from scipy import optimize, signal
 from scipy.optimize import NonlinearConstraint
 
 from benchmarks.disguises import disguise
+from benchmarks.integrators import METHODS, SYSTEMS, Calibration
 from problems import lennard_jones
 from rtrdfo import Integer
 from rtrdfo.bench import families, fits
@@ -32,6 +33,7 @@ NOTE = """\
 | `odd units`, `kinked` | the smooth and the kinked [problems in disguise](#false-successes), up to n = 12 |
 | `misfits` | the models of `fit-dense` at n = 3 to 24, with data that they cannot follow |
 | `noisy fits` | the same models at n = 6 and 12, with noise |
+| `integrators` | [fits through `solve_ivp`](#errors-under-an-integrator), with a budget of 50n |
 | `totals` | the models of `fit-sparse` at n = 600, with three weighted sums of all parameters |
 | `priors` | the models of `fit-wide` at n = 600, with a row of a prior for each parameter |"""
 
@@ -157,6 +159,11 @@ def noisy_fit(name: str, n: int, seed: int) -> Case:
     return Case.fit(residuals, plain.x0, budget=plain.budget, **known)
 
 
+def integrated(system: str, method: str, seed: int) -> Case:
+    problem = Calibration(system, method, seed)
+    return Case.fit(problem.residuals, problem.x0, budget=50 * problem.x0.size, bounds=optimize.Bounds(*problem.bounds))
+
+
 def with_totals(name: str, seed: int) -> Case:
     plain = fits.case("sparse", name, 600, 500, seed)
     shares = np.random.default_rng(seed).random((3, plain.x0.size)) / plain.x0.size
@@ -174,7 +181,7 @@ def small_box(name: str, seed: int) -> Case:
     return Case(plain.fun, plain.x0, budget=plain.budget, bounds=plain.x0[:, None] + reach * [-1, 1])
 
 
-def _each(build: Callable[..., Case], names: Iterable[str], *sizes: int) -> dict[str, Callable[[int], Case]]:
+def _each(build: Callable[..., Case], names: Iterable[str], *sizes: int | str) -> dict[str, Callable[[int], Case]]:
     return {f"{name}-{n}": partial(build, name, n) for name in names for n in sizes}
 
 
@@ -194,6 +201,7 @@ OWN_SUITES = {
     "kinked": {str(shape): partial(disguised, shape) for shape in range(0, 200, 25) if shape % 4 > 1},
     "misfits": _each(misfit, fits.MODELS["dense"], 3, 6, 9, 12, 18, 24),
     "noisy fits": _each(noisy_fit, fits.MODELS["dense"], 6, 12),
+    "integrators": _each(integrated, SYSTEMS, *METHODS),
     "totals": {name: partial(with_totals, name) for name in fits.MODELS["sparse"]},
     "priors": {name: partial(with_prior, name) for name in fits.MODELS["wide"]},
 }

@@ -14,7 +14,8 @@ ORDER = {
     "derivatives models termination loop",
     "search.local.models": "quasi_newton interpolation kriging selection subspace stochastic bundle gauss_newton "
     "choice",
-    "run": "status problem engine execute storage history opening minimize least_squares curve_fit profile optimizer internal",
+    "run": "status problem engine execute storage history opening minimize least_squares curve_fit profile "
+    "optimizer internal",
 }
 APART = [("search.local.models", "search.local.steps"), ("run.storage", "run.execute")]
 DOORS = {

@@ -119,6 +119,7 @@ class FitJacobian(NamedTuple):
     normals: Matrix  # CSR: of the equalities and the active inequalities, linear or not
     sides: Array  # -1 for a variable on its lower bound, 1 on its upper, and else 0
     x: Array | None = None  # where they were measured
+    is_doubtful: bool | None = None  # differences of another width gave other standard errors
 
 
 class Iteration(NamedTuple):

@@ -79,6 +79,8 @@ def as_fit_result(plain: OptimizeResult, residuals: Array, settings: Settings) -
     if n <= AT_ONCE:
         result.message += _remark(history, result.undetermined, "the data do not fix")
     result.message += _remark(history, (result.active_mask != 0) & ~_is_fixed(history), "a bound holds")
+    if jacobian and jacobian.is_doubtful:
+        result.message += "; the standard errors are doubtful, since differences of another width give others"
     return result
 
 

@@ -18,6 +18,7 @@ class Evidence(Enum):
     ZERO_SUBGRADIENT = auto()  # the convex hull of the nearby gradients holds zero
     EXACT_FIT = auto()  # the residuals are zero, to their error
     FRESH_JACOBIAN = auto()  # a fit has just measured its full Jacobian, and finds no reduction
+    WITHIN_STANDARD_ERRORS = auto()  # a rough fit's wide differences predict less than a unit of chi-square
     REDUCTION_WITHIN_ERROR = auto()
     REDUCTION_NOT_ACHIEVED = auto()
 

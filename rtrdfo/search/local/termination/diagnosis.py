@@ -107,6 +107,8 @@ def _diagnose_fit(state: State, findings: Findings, surrogate: GaussNewtonSurrog
     """A fresh Jacobian is a probe of every variable already. Any other end is examined as that of one value."""
     if findings.evidence is Evidence.EXACT_FIT:
         return Stop(Reason.CONVERGED, "the residuals are zero, to their error")
+    if findings.evidence is Evidence.WITHIN_STANDARD_ERRORS:
+        return Stop(Reason.CONVERGED, "to within the standard errors, since the model is rough on shorter scales")
     yield Doubt.LONG_COLUMNS
     if findings.evidence is Evidence.REDUCTION_NOT_ACHIEVED or state.hidden_rows or not state.feasible:
         if state.region.n <= MAX_DENSE_SIZE and not state.noise.is_random:

@@ -114,7 +114,7 @@ def _is_costly(state: State) -> bool:
 
 def _probe_pilots(state: State, differences: FiniteDifferences, axes: Indices) -> Search[Array]:
     """Derivatives along these axes. Zeros or huge ones may be error, which is then measured."""
-    if state.options.noisy or state.noise.level:
+    if (state.options.noisy or state.noise.level) and not differences.has_measured:
         yield from differences.measure_error(state)
     derivatives = yield from differences.along_axes(state, axes)
     own = state.objective.outputs

@@ -19,13 +19,17 @@ ACTIVE_DISTANCE = 1e-7  # units from a constraint, within which it holds the ans
 
 
 def publish(
-    state: State, surrogate: GaussNewtonSurrogate, jacobian_record: JacobianRecord, differences: FiniteDifferences
+    state: State,
+    surrogate: GaussNewtonSurrogate,
+    jacobian_record: JacobianRecord,
+    differences: FiniteDifferences,
+    is_doubtful: bool = False,
 ) -> None:
     """Report how this iteration's Jacobian was estimated, and offer it as that of the answer."""
     where = state.region, state.centre, state.outputs
     errors = differences.accuracy, differences.widths(state), differences.errors[state.outputs.constraints :]
     state.jacobian_record = jacobian_record
-    state.jacobian = partial(_export, surrogate.fit, surrogate.jacobian, *where, *errors)
+    state.jacobian = partial(_export, surrogate.fit, surrogate.jacobian, *where, *errors, is_doubtful)
     state.publish_jacobian()
 
 
@@ -38,6 +42,7 @@ def _export(
     accuracy: float,
     widths: Array,
     errors: Array,
+    is_doubtful: bool,
 ) -> FitJacobian:
     """`normals` are those of the nonlinear constraints, and `errors` those of the residuals."""
     z = centre.z
@@ -60,4 +65,5 @@ def _export(
         sparse.csr_array(active) @ spread,
         sides,
         region.to_user(z),
+        is_doubtful or None,
     )

@@ -5,13 +5,15 @@ import math
 import numpy as np
 
 from rtrdfo._types import Array, Indices
-from rtrdfo.search.local.derivatives.jacobian import choice
+from rtrdfo.search.local.derivatives.jacobian import choice, principal_axes
+from rtrdfo.search.local.derivatives.jacobian.dense import DenseEstimator
 from rtrdfo.search.local.derivatives.jacobian.probes import EXACT_WIDTH, FiniteDifferences
 from rtrdfo.search.local.linearization import Jacobian, Linearization
 from rtrdfo.search.local.model import Advice, Evidence
 from rtrdfo.search.local.models.gauss_newton.averaged import AveragedGaussNewton
 from rtrdfo.search.local.models.gauss_newton.curvature import SecondOrderTerm
 from rtrdfo.search.local.models.gauss_newton.export import publish
+from rtrdfo.search.local.models.gauss_newton.wide import WideGaussNewton
 from rtrdfo.search.local.state import EPS, State, norm
 from rtrdfo.search.local.surrogate import GaussNewtonSurrogate, Outcome, Proposal, Surrogate
 from rtrdfo.search.local.trust_region import POOR_RATIO
@@ -43,6 +45,8 @@ class GaussNewton:
         self._wants_new = True
         self._weak = 0  # steps in a row
         self._has_failed = False  # a step, since the last estimate
+        self._checked_cost = math.inf  # where the Jacobian was last checked at other widths
+        self._is_doubtful = False  # that check has neither confirmed nor replaced it
 
     def build(self, state: State) -> Search[Surrogate]:
         before = state.evaluator.nfev
@@ -68,7 +72,8 @@ class GaussNewton:
         self._surrogate = surrogate = GaussNewtonSurrogate.of(fit, jacobian.rows(slice(count)))
         surrogate.suspects = suspects
         name, *found = estimator.describe(state, is_new)
-        publish(state, surrogate, JacobianRecord(name, state.evaluator.nfev - before, *found), self._differences)
+        self._record = JacobianRecord(name, state.evaluator.nfev - before, *found)
+        publish(state, surrogate, self._record, self._differences, self._is_doubtful)
         return surrogate
 
     def update(self, state: State, proposal: Proposal, outcome: Outcome) -> Search[Advice | Evidence]:
@@ -97,7 +102,7 @@ class GaussNewton:
         ):
             return (yield from self._end(state, proposal, outcome))
         if state.centre.z is self._estimated_at.z and estimator.is_complete(state):
-            return Advice(self)
+            return (yield from self._check(state, proposal.step)) or Advice(self)
         share = outcome.reduction / (state.merit(origin.values) or math.inf)
         cost = estimator.cost(state)
         self._weak = 0 if share > min(-math.expm1(-JACOBIAN_LOG_REDUCTION / cost), WEAK_REDUCTION) else self._weak + 1
@@ -110,7 +115,9 @@ class GaussNewton:
             yield from self._differences.measure_error(state)
         estimator = choice.reconsider(self._estimator, state, self._differences) if self._has_begun else None
         self._estimator: choice.JacobianEstimator = yield from choice.estimate(estimator, state, self._differences)
-        if not self._differences.has_measured and _has_silent_rows(state, self._estimator.measured):
+        if not (self._has_begun or self._differences.has_measured) and _has_silent_rows(
+            state, self._estimator.measured
+        ):
             yield from self._differences.measure_error(state)
             if self._differences.coarseness:
                 self._estimator = yield from choice.estimate(None, state, self._differences)
@@ -132,10 +139,13 @@ class GaussNewton:
         is_held = self._surrogate.length(proposal.step) > self._radius / 2 and not self._is_level(state)
         if is_held and not self._has_failed and self._radius < 1 / FRESH_DISTANCE:
             return Advice(self, self._radius / MIN_CHECK_RADIUS)
+        if is_fresh and (advice := (yield from self._check(state))):
+            return advice
         is_unexplained = is_held and proposal.reduction > self._spurious_reduction(
             proposal, max(ORTHOGONAL_COSINE, 3 * differences.accuracy)
         )
         is_unexplained |= outcome.failure is not None and proposal.reduction > state.margin(state.centre)
+        is_unexplained |= self._is_doubtful and differences.coarseness > 0
         if (is_unexplained or not state.feasible) and not differences.has_measured:
             yield from differences.measure_error(state)
             if not differences.is_usual:
@@ -151,6 +161,26 @@ class GaussNewton:
                 KEPT_RADIUS_SHARE * self._fresh_radius,
             )
         return Evidence.FRESH_JACOBIAN if is_fresh and not is_unexplained else Evidence.REDUCTION_NOT_ACHIEVED
+
+    def _check(self, state: State, failed_step: Array | None = None) -> Search[Advice | None]:
+        """Try a fresh Jacobian at the width of the standard errors: at the end, or if a shorter step fails."""
+        if not (self._objective.loss.name == "linear" and isinstance(self._estimator, DenseEstimator)):
+            return None
+        matrix = self._estimator.measured.matrix
+        if state.options.noisy or not principal_axes.can_check(state, matrix):
+            return None
+        deviation = principal_axes.standard_deviation(state)
+        is_long = failed_step is not None and norm(matrix @ failed_step) > deviation
+        if is_long or state.centre.fun > self._checked_cost - deviation**2:
+            return None
+        before = state.evaluator.nfev
+        self._checked_cost = state.centre.fun
+        found = yield from principal_axes.check(state, self._differences, matrix)
+        self._is_doubtful = not found.is_confirmed
+        publish(state, self._surrogate, self._record, self._differences, self._is_doubtful)
+        if found.wide is None:
+            return None
+        return Advice(WideGaussNewton(state, self._objective, found.wide, found.width, before), 1.0)
 
     def _estimate_again(self) -> Advice:
         self._wants_new = True
