@@ -53,11 +53,9 @@ def test_a_smooth_model_keeps_its_narrow_differences_however_curved():
 
 
 def test_errors_that_no_width_confirms_are_called_doubtful(tmp_path):
-    offsets = np.random.default_rng(0).standard_normal(T.size)
-
-    def rugged(x):
-        return np.modf(1e5 * offsets * x[0] + 1e7 + T)[0] + offsets
+    def cusp(x):
+        return np.cbrt(x[0]) - Y + Y.mean()
 
     for _ in range(2):  # the second run only reads the checkpoint
-        result = least_squares(rugged, [1.0], seed=1, maxfev=60, checkpoint=tmp_path / "run")
+        result = least_squares(cusp, [1e-5], scale=1.0, seed=1, checkpoint=tmp_path / "run")
         assert "the standard errors are doubtful" in result.message

@@ -26,6 +26,7 @@ MAX_WEAK_STEPS = 0.3  # in a row, times the square root of the evaluations that 
 SUSPECT_COLUMN_RATIO = 1e5  # a column this much longer or shorter than the residuals makes its scale suspect
 KEPT_RADIUS_SHARE = 0.3  # of the radius at the last estimate: steps that fail with an old Jacobian say little about it
 FRESH_DISTANCE = 1e-5  # units from where it was estimated, within which a Jacobian counts as fresh
+FRESH_DEVIATIONS = 1e-2  # the same in standard deviations, for a check at another width
 MIN_CHECK_RADIUS = 1e-2  # for a Jacobian that is estimated to check an end
 ORTHOGONAL_COSINE = 1e-4  # between the residuals and the columns, below which a failing step has met curvature
 VANISHED_RESIDUALS = 1e-6  # of the first ones, below which they count as zero if Newton's convergence has set in
@@ -171,7 +172,8 @@ class GaussNewton:
             return None
         deviation = principal_axes.standard_deviation(state)
         is_long = failed_step is not None and norm(matrix @ failed_step) > deviation
-        if is_long or state.centre.fun > self._checked_cost - deviation**2:
+        has_moved = norm(matrix @ (state.centre.z - self._estimated_at.z)) > FRESH_DEVIATIONS * deviation
+        if is_long or has_moved or state.centre.fun > self._checked_cost - deviation**2:
             return None
         before = state.evaluator.nfev
         self._checked_cost = state.centre.fun
