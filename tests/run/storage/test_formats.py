@@ -58,9 +58,11 @@ class TestAnotherProcessor:
         with warnings.catch_warnings(action="error"):
             assert_same(minimize(Spy(), X0, maxfev=900, **options), result)
 
-    @pytest.mark.parametrize(("maxfev", "again"), [(5000, 5000), (5000, 9000), (650, 650)])
+    @pytest.mark.parametrize(("maxfev", "again"), [(5000, 5000), (5000, 9000), (None, None)])
     def test_a_converged_run_costs_nothing_more(self, tmp_path, other_rounding, maxfev, again):
         options = {"checkpoint": tmp_path / "run.db", "seed": 0}
+        if maxfev is None:  # a budget that ends during a restart
+            maxfev = again = minimize(bowl, X0, restarts=False, seed=0).nfev + 110
         earlier = minimize(Spy(bowl), X0, maxfev=maxfev, **options)
         other_rounding()
         result = minimize(spy := Spy(bowl), X0, maxfev=again, **options)
