@@ -28,6 +28,7 @@ BETTER = 0.1  # units of chi-square by which a refit must beat the fit, to refut
 MAX_GROWTH = 10.0  # of the distance, from one refit to the next
 OPEN = 1e6  # times the first distance or the estimate's size: a profile that is still low there sets no limit
 MAX_REFITS = 40  # for one end
+MAX_COVARIANCE_SIZE = 2000  # parameters up to which the covariance is formed, to place the first refits
 SIDES = {-1: "lower", 1: "upper"}
 
 
@@ -176,7 +177,9 @@ class _Search:
         tail = (1 + level) / 2
         self._quantile = float(special.ndtri(tail) if is_absolute else special.stdtrit(fit.freedom, tail))
         self._ftol = RESOLUTION / (2 * result.cost / self._variance + self._quantile**2)
-        self._covariance = fit.covariance(absolute=True) * self._variance
+        self._covariance = np.broadcast_to(np.nan, (fit.n, fit.n))
+        if fit.n <= MAX_COVARIANCE_SIZE:
+            self._covariance = fit.covariance(absolute=True) * self._variance
         self._better: Array | None = None
 
     def intervals(self) -> Intervals:

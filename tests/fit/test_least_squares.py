@@ -234,6 +234,7 @@ def test_a_tiny_budget_is_kept_and_gives_no_success(maxfev):
         (lambda: least_squares(misses, START, directions=np.ones((2, 4))), "directions"),
         (lambda: least_squares(misses, START, maximize=True), "maximize"),
         (lambda: least_squares(misses, START, model="linear"), "model"),
+        (lambda: least_squares(misses, START, likelihood="poisson"), "likelihood"),
         (lambda: least_squares(misses, START, maxfevs=3), "maxfevs"),
         (lambda: curve_fit(decay, T, Y, sigma=np.ones(4)), r"sigma: has shape \(4,\)"),
         (lambda: curve_fit(decay, T, Y, sigma=0 * Y), r"sigma\[0\]"),

@@ -19,10 +19,10 @@ MIN_SINGULAR_VALUE = 1e-6  # with columns of length 1: a flatter direction is le
 CHECK_WIDTH = 0.3  # standard deviations
 WIDTHS = 1.5 ** np.arange(7)  # standard deviations; they grow until two in a row agree
 CONFIRMED = 0.05  # the relative change of any standard error, within which narrow differences stand
+SETTLED = 0.15  # the same, between two wide measurements
 UNEXPLAINED = 0.25  # of a discrepancy, that may be left by extrapolation; a jump leaves at least a half
 CLEAR = 3.0  # errors of a Jacobian by which its least singular value must stand out
 RESERVE = 10  # evaluations that a check leaves for the end of the fit
-SETTLED = 0.15  # the same, between two wide measurements
 
 
 class Check(NamedTuple):
