@@ -3,6 +3,7 @@
 Many fail by design, since they pin SciPy's status numbers, its counts of evaluations or the text of its errors.
 """
 
+import io
 import os
 from collections import Counter
 from contextlib import redirect_stdout
@@ -42,7 +43,7 @@ def main() -> None:
     for name, (module, keywords) in SUITES.items():
         plugin = Substitute(name)
         arguments = [import_module(module).__file__, "-k", keywords, "-c", os.devnull, "-p", "no:cacheprovider"]
-        with open(os.devnull, "w") as sink, redirect_stdout(sink):
+        with redirect_stdout(io.StringIO()):
             pytest.main(arguments, [plugin])
         passed = plugin.outcomes["passed"]
         print(*plugin.failures, f"{name}: {passed} of {passed + plugin.outcomes['failed']} pass\n", sep="\n")

@@ -137,6 +137,13 @@ def test_exact_rows_do_not_vouch_for_rounded_ones():
     assert result.cost == pytest.approx(exact.cost, rel=1e-3)
 
 
+def test_diff_step_sets_the_probes_also_at_zero():
+    points = least_squares(misses, [2.0, 1.0, 0.0], diff_step=0.01, scale=[1, 1, 4], maxfev=12, seed=1).history.x
+    moves = np.abs(points[1:] - points[0])
+    probes = moves[np.count_nonzero(moves, axis=1) == 1]
+    assert np.where(probes > 0, probes, np.inf).min(axis=0) == pytest.approx([0.02, 0.01, 0.04])
+
+
 def test_failures_at_random_and_beyond_a_wall():
     rng = np.random.default_rng(3)
     result = least_squares(lambda x: np.nan if rng.random() < 0.1 or x[1] > 1.5 else misses(x), START, seed=1)

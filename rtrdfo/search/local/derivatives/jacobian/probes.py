@@ -67,8 +67,9 @@ class FiniteDifferences:
         widths = np.maximum(widths, min(by_error, MAX_FIT_WIDTH * (1 + 2 * self.is_central)))
         if (shares := state.options.diff_step) is None:
             return widths
-        asked = shares[state.region.free] * np.abs(state.centre.z)
-        return np.where(asked > rounding, asked, widths)
+        shares = shares[state.region.free]
+        asked = shares * np.abs(state.centre.z)
+        return np.where(asked > rounding, asked, np.maximum(shares, widths))  # at zero, a share of the scale
 
     def floors(self, base: Point) -> Array:
         """The change of each output that is no more than its error."""
