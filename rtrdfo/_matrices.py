@@ -1,5 +1,7 @@
 """Operations on matrices that may be dense or sparse."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dnrm2
@@ -46,3 +48,12 @@ def row_lengths(rows: Matrix) -> Array:
         entries = rows.data[rows.indptr[i] : rows.indptr[i + 1]] if sparse.issparse(rows) else rows[i]
         lengths[i] = dnrm2(entries) if entries.size else 0.0
     return lengths
+
+
+def as_table(rows: Sequence[Array | None], width: int) -> Array:
+    """The rows as one array, with NaN where a row is missing or short."""
+    table = np.full((len(rows), width), np.nan)
+    for i, row in enumerate(rows):
+        if row is not None:
+            table[i, : row.size] = row
+    return table

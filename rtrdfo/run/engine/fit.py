@@ -39,7 +39,7 @@ class Fit:
     n: int
     cost: float
     slopes: FitJacobian | None
-    is_fixed: Mask | None = None  # by equal bounds
+    is_fixed: Mask | np.bool_ = np.False_  # by equal bounds; a fit pickled by an earlier release has the default
     is_absolute: bool = False
     counts: Array | None = None
 
@@ -51,7 +51,7 @@ class Fit:
         """0 for a fixed parameter; infinite for one on a bound or undetermined; NaN with no Jacobian or for a norm."""
         if self._spread is None or self.loss in NORMS:
             return np.full(self.n, np.nan)
-        return np.where(self._fixed, 0.0, np.sqrt(_scaled(self._spread.variances, self._variance)))
+        return np.where(self.is_fixed, 0.0, np.sqrt(_scaled(self._spread.variances, self._variance)))
 
     @property
     def undetermined(self) -> Mask:
@@ -63,7 +63,7 @@ class Fit:
         if self._spread is None or self.loss in NORMS:
             return np.full((self.n, self.n), np.nan)
         covariance = _scaled(self._spread.covariance(), 1.0 if absolute else self._variance)
-        covariance[self._fixed] = covariance[:, self._fixed] = 0.0
+        covariance[self.is_fixed] = covariance[:, self.is_fixed] = 0.0
         return covariance
 
     @property
@@ -77,10 +77,6 @@ class Fit:
         if slopes and slopes.matrix is not None and self.counts is not None:
             slopes = slopes._replace(matrix=rescale(slopes.matrix, fisher_factors(self.best_residuals, self.counts)))
         return slopes and find_spread(slopes)
-
-    @property
-    def _fixed(self) -> Mask:
-        return np.zeros(self.n, bool) if self.is_fixed is None else self.is_fixed
 
     @property
     def _variance(self) -> float:

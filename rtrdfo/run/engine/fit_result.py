@@ -59,7 +59,7 @@ class FitResult(OptimizeResult):
         """The parameters with their errors, the goodness of the fit, and the strong correlations."""
         history, fit = self.history, self.history.fit
         values = list(self["params"].values()) if "params" in self else self.x.tolist()
-        states = [_is_fixed(history), self.active_mask < 0, self.active_mask > 0, self.undetermined]
+        states = [fit.is_fixed, self.active_mask < 0, self.active_mask > 0, self.undetermined]
         remarks = np.select(states, ["fixed", "on its lower bound", "on its upper bound", "undetermined"], "")
         lines = summarize_fit(fit, parameter_names(history), values, remarks.tolist())
         return "\n".join([*lines, f"After {self.nfev:,} evaluation{'s' * (self.nfev != 1)}: {self.message}."])
@@ -78,7 +78,7 @@ def as_fit_result(plain: OptimizeResult, residuals: Array, settings: Settings) -
     _add_uncertainty(result)
     if n <= AT_ONCE:
         result.message += _remark(history, result.undetermined, "the data do not fix")
-    result.message += _remark(history, (result.active_mask != 0) & ~_is_fixed(history), "a bound holds")
+    result.message += _remark(history, (result.active_mask != 0) & ~fit.is_fixed, "a bound holds")
     if jacobian and jacobian.is_doubtful:
         result.message += "; the standard errors are doubtful, since differences of another width give others"
     return result
@@ -101,10 +101,6 @@ def parameter_names(history: History) -> list[str]:
 def _add_uncertainty(result: OptimizeResult) -> None:
     for name in (*_ON_DEMAND, "errors") if result.x.size <= AT_ONCE else ():
         result.__missing__(name)
-
-
-def _is_fixed(history: History) -> Mask:
-    return history.bounds[0] == history.bounds[1] if history.bounds else np.zeros(history.x.shape[1], bool)
 
 
 def _as_matrix(jacobian: FitJacobian) -> Matrix:

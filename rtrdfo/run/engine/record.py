@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtrdfo._matrices import as_table
 from rtrdfo._types import Array, Indices
 from rtrdfo.run.engine.fit import Fit
 from rtrdfo.run.engine.history import History
@@ -21,7 +22,7 @@ from rtrdfo.run.problem.outputs import Layout
 from rtrdfo.run.problem.ranges import NO_READING, Form, Ranges, Reading
 from rtrdfo.run.problem.settings import Settings
 from rtrdfo.run.problem.space import Space
-from rtrdfo.run.problem.values import NO_VALUES, as_table
+from rtrdfo.run.problem.values import NO_VALUES
 from rtrdfo.run.status import Status
 from rtrdfo.search.protocol import FitJacobian, Iteration, JacobianRecord, Stop
 
@@ -224,7 +225,8 @@ class Record:
         )
         residuals, cost = ranges.residuals(list(map(self.reading, rows))), self[best.row].fun if best else math.nan
         found = residuals, least, jacobian_records, subject.observed, self.n, cost, self.jacobian
-        return Fit(subject.goal.loss.name, *found, subject.bounds and subject.bounds[0] == subject.bounds[1])
+        is_fixed = subject.bounds[0] == subject.bounds[1] if subject.bounds else np.False_
+        return Fit(subject.goal.loss.name, *found, is_fixed)
 
     def history(self, x: Array | None = None, memory: int = POINT_MEMORY) -> History:
         """With the points of the window, unless others are given. `memory` is for the residuals of a fit."""

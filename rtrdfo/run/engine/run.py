@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
+from rtrdfo._matrices import as_table
 from rtrdfo._types import Array
 from rtrdfo.run.engine.answer import Answer, find_answer, reaches_target
 from rtrdfo.run.engine.points import LARGE, POINT_MEMORY
@@ -21,7 +22,6 @@ from rtrdfo.run.engine.watch import Callback, ProgressDisplay
 from rtrdfo.run.problem.ranges import Reading
 from rtrdfo.run.problem.reader import Reader
 from rtrdfo.run.problem.settings import Settings
-from rtrdfo.run.problem.values import as_table
 from rtrdfo.run.status import Status
 from rtrdfo.search.problem.lattice import Lattice
 from rtrdfo.search.problem.region import EmptyRegionError, Region

@@ -9,11 +9,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from rtrdfo._matrices import as_table
 from rtrdfo._types import Array
 from rtrdfo.run.problem.constraints import Sizes
 from rtrdfo.run.problem.goal import Goal
 from rtrdfo.run.problem.outputs import Layout
-from rtrdfo.run.problem.values import NO_VALUES, as_table
+from rtrdfo.run.problem.values import NO_VALUES
 from rtrdfo.search.protocol import Values
 
 # The value that is minimized, the values of the constraints' functions, and the outputs. A named tuple would cost a

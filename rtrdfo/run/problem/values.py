@@ -1,6 +1,5 @@
 """Numbers from whatever the user's functions return."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -55,11 +54,3 @@ def as_residuals(name: str, returned: Any) -> Array:
 
 def _as_complex(returned: Any) -> np.ndarray:
     return np.array(np.ma.filled(np.ma.asarray(returned, complex), np.nan), order="C")
-
-
-def as_table(rows: Sequence[Array], columns: int) -> Array:
-    """The values at several points, with NaN where an evaluation gave none or fewer."""
-    table = np.full((len(rows), columns), np.nan)
-    for i, row in enumerate(rows):
-        table[i, : row.size] = row
-    return table

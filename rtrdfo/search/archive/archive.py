@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtrdfo._matrices import as_table
 from rtrdfo._types import Array, Indices, Mask
 from rtrdfo.membership.internal import Fingerprint
-from rtrdfo.search.archive.cache import Cache, as_table
+from rtrdfo.search.archive.cache import Cache
 from rtrdfo.search.archive.ranking import Ranking
 from rtrdfo.search.archive.samples import Evaluation, Samples
 from rtrdfo.search.problem.outputs import CONSTRAINTS, OBJECTIVE, Outputs

@@ -34,12 +34,3 @@ def _updated(entries: dict[Hashable, Array], keys: Sequence[Hashable], rows: Arr
         entries = dict(islice(entries.items(), len(entries) // 2, None))
     entries.update(zip(keys, rows.copy(), strict=True))
     return entries
-
-
-def as_table(rows: Sequence[Array | None], width: int) -> Array:
-    """NaN stands for what is not known. A row from before the first success may be short."""
-    table = np.full((len(rows), width), np.nan)
-    for i, row in enumerate(rows):
-        if row is not None:
-            table[i, : row.size] = row
-    return table

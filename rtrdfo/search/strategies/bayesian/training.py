@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from rtrdfo._matrices import as_table
 from rtrdfo._types import Array, Indices
 from rtrdfo.search.archive.archive import Archive, Purpose
-from rtrdfo.search.archive.cache import as_table
 from rtrdfo.search.problem.unit_cube import UnitCube
 
 MIN_SEPARATION = 1e-2  # of a range: the steps of a descent that are nearer to each other teach such a model nothing

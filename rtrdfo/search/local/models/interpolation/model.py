@@ -48,9 +48,7 @@ class InterpolationModel:
 
     def build(self, state: State) -> Search[Surrogate]:
         if self._geometry_steps:
-            state.adopt_if_allowed(
-                (yield from state.evaluator.evaluate(self._geometry_steps, AWAITED_GEOMETRY_SHARE)).values()
-            )
+            yield from take_geometry_steps(state, self._geometry_steps)
             self._geometry_steps = []
         self._interpolate(state)
         self._update_metrics()
@@ -171,3 +169,8 @@ def _median(values: Array) -> float:
     """NumPy's takes ten times as long on so few."""
     values.sort()
     return float(values[values.size // 2] + values[(values.size - 1) // 2]) / 2
+
+
+def take_geometry_steps(state: State, points: list[Array]) -> Search[None]:
+    """Evaluates them for the next fit, and moves the centre to any that is better."""
+    state.adopt_if_allowed((yield from state.evaluator.evaluate(points, AWAITED_GEOMETRY_SHARE)).values())

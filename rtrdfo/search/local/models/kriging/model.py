@@ -9,7 +9,7 @@ from rtrdfo._types import Array, Indices
 from rtrdfo.search.local.derivatives.digits import last_digits
 from rtrdfo.search.local.derivatives.stationarity import is_stationary
 from rtrdfo.search.local.model import Advice, Evidence
-from rtrdfo.search.local.models.interpolation.model import AWAITED_GEOMETRY_SHARE
+from rtrdfo.search.local.models.interpolation.model import take_geometry_steps
 from rtrdfo.search.local.models.kriging.interpolant import Data, Interpolant, Prior
 from rtrdfo.search.local.noise_level import DIGIT_DEVIATION
 from rtrdfo.search.local.state import EPS, State, norm
@@ -47,9 +47,7 @@ class KrigingModel:
 
     def build(self, state: State) -> Search[Surrogate]:
         if self._geometry_steps:
-            state.adopt_if_allowed(
-                (yield from state.evaluator.evaluate(self._geometry_steps, AWAITED_GEOMETRY_SHARE)).values()
-            )
+            yield from take_geometry_steps(state, self._geometry_steps)
             self._geometry_steps = []
         self._radius = state.radius
         if self._last is None:
